@@ -1,0 +1,1 @@
+"""Questions about an estimator: observability, theory, placement, Monte Carlo."""

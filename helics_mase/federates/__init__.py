@@ -1,0 +1,1 @@
+"""Federation files, the HELICS federates and their supervision."""

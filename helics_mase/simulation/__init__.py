@@ -1,0 +1,1 @@
+"""The true grid over time, and the meters on it."""
