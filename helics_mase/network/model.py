@@ -1,0 +1,145 @@
+"""A feeder as typed arrays.
+
+Voltages are in per unit of each bus's line-to-neutral base and powers in kVA, so a current is in
+kVA per pu and an admittance in kVA per pu². Node index -1 is ground.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from helics_mase.arrays import Bools, Complexes, Floats, Ints, Names
+
+GROUND = -1
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `arange(start, start + length)`."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+
+
+def offsets(lengths: Ints) -> Ints:
+    """Where each of several runs starts when they are laid end to end, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def index_of(names: Names) -> dict[str, int]:
+    return {name.lower(): row for row, name in enumerate(names.tolist())}
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Everything with a fixed admittance: lines, transformers, capacitors, reactors, sources.
+
+    Branch `b` has `size[b]` conductor ends, terminal by terminal. A line or capacitor also has a
+    matrix for each number of steps in service, from 1 to `steps[b]`, after the one in the file.
+    """
+
+    names: Names  # (B,) such as "Line.l1"
+    size: Ints  # (B,)
+    terminals: Ints  # (B,)
+    node: Ints  # (Σ size,)
+    matrices: Ints  # (B,) how many size × size matrices the branch has in `y`
+    y: Complexes  # (Σ matrices · size²,)
+    tap: Floats  # (B,) ratio of the regulated winding in the file; NaN unless a transformer
+    tap_terminal: Ints  # (B,) which winding that is, from 0
+    regulated: Bools  # (B,) whether a regulator control moves it
+    steps: Ints  # (B,) 1 for a line, the number of steps of a capacitor, else 0
+    closed: Ints  # (B,) steps in service in the file; -1 when only some conductors are
+    is_switch: Bools  # (B,)
+    length_km: Floats  # (B,) 0 where unknown
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return index_of(self.names)
+
+    @cached_property
+    def node_start(self) -> Ints:
+        return offsets(self.size)
+
+    @cached_property
+    def y_start(self) -> Ints:
+        return offsets(self.matrices * self.size**2)
+
+    def nodes_of(self, branch: int) -> Ints:
+        return self.node[self.node_start[branch] : self.node_start[branch + 1]]
+
+    def on_tap_winding(self, branch: int) -> Bools:
+        conductors = self.size[branch] // self.terminals[branch]
+        return np.arange(self.size[branch]) // conductors == self.tap_terminal[branch]
+
+    def admittance(self, branch: int, position: float | None = None) -> Complexes:
+        """The branch's matrix at a tap ratio or a number of steps closed; by default, as filed."""
+        size = self.size[branch]
+        stored = self.y[self.y_start[branch] : self.y_start[branch + 1]].reshape(-1, size, size)
+        if position is None:
+            return stored[0]
+        if not np.isnan(self.tap[branch]):
+            scale = np.where(self.on_tap_winding(branch), self.tap[branch] / position, 1.0)
+            return stored[0] * np.outer(scale, scale)
+        if position == self.closed[branch]:
+            return stored[0]
+        return stored[int(position)] if position else np.zeros_like(stored[0])
+
+    def entries(self) -> tuple[Ints, Ints, Complexes]:
+        """Row node, column node and value of every entry as filed, branch by branch."""
+        count = self.size**2
+        within = ranges(np.zeros_like(count), count)
+        size, first = np.repeat(self.size, count), np.repeat(self.node_start[:-1], count)
+        values = self.y[np.repeat(self.y_start[:-1], count) + within]
+        return self.node[first + within // size], self.node[first + within % size], values
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """Loads, generators, PV systems and batteries: the elements whose (p, q) is the state.
+
+    An element's power is shared equally among its legs, each between two nodes of its bus.
+    """
+
+    names: Names  # (E,) such as "Load.a"
+    sign: Floats  # (E,) +1 where positive kW is delivered, -1 where it is consumed
+    rated: Floats  # (E, 2) kW and kvar in the file, with the sign of the element's own property
+    nameplate: Floats  # (E, 2) kW and kVA that a generator, PV system or battery can reach, else 0
+    legs: Ints  # (E,)
+    leg_nodes: Ints  # (Σ legs, 2)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        return index_of(self.names)
+
+    @cached_property
+    def leg_element(self) -> Ints:
+        return np.repeat(np.arange(len(self.names)), self.legs)
+
+    def of_class(self, name: str) -> Bools:
+        return np.char.startswith(self.names, name + ".")
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A whole feeder, or one area of it."""
+
+    name: str
+    nodes: Names  # (N,) such as "701.1"
+    node_bus: Ints  # (N,)
+    base_kv: Floats  # (N,) line to neutral
+    primary: Bools  # (N,) the nodes that errors are scored on
+    energised: Bools  # (N,) connected to a source, with the switches as filed
+    source_current: Complexes  # (N,) the sources' Norton currents
+    buses: Names  # (U,)
+    bus_xy: Floats  # (U, 2) NaN without coordinates
+    branches: Branches
+    injections: Injections
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return index_of(self.nodes)
+
+    @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return index_of(self.buses)
