@@ -1,0 +1,20 @@
+"""The largest inputs that are accepted. Each is well above real use, and is refused quickly."""
+
+MIB = 2**20
+GIB = 2**30
+
+MAX_NODES = 1_000_000
+MAX_AREAS = 64
+MAX_MESSAGE_BYTES = 64 * MIB
+
+MAX_TEXT_BYTES = 16 * MIB  # a scenario or a meter list
+MAX_SCRIPT_BYTES = 512 * MIB  # one file of a feeder
+MAX_SCRIPT_DEPTH = 64  # redirects within redirects
+MAX_SCRIPT_RUNS = 100_000  # redirects in all
+MAX_PROFILE_BYTES = 1 * GIB
+MAX_READINGS_BYTES = 64 * GIB
+
+MAX_LINE_CHARACTERS = 1 * MIB  # one line of a table
+MAX_NAME_CHARACTERS = 1_000
+MAX_SNAPSHOT_READINGS = 4_000_000
+MAX_CHANNELS = 4_000_000  # different pairs of kind and location in one file

@@ -1,0 +1,115 @@
+"""Give a voltage base to each bus that the script left without one.
+
+Bases follow from the equipment's ratings, not from a power flow, so dead buses get theirs too.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+
+from dss import IDSS
+
+_SQRT3 = math.sqrt(3)
+_DEAD_VOLTS = 1e-3
+_NEAR = 0.15  # a rating this close to a base that the script lists means that base
+
+
+class _Levels:
+    """Sets of buses at one voltage level."""
+
+    def __init__(self) -> None:
+        self._parent: dict[str, str] = {}
+
+    def of(self, bus: str) -> str:
+        while (parent := self._parent.get(bus, bus)) != bus:
+            self._parent[bus] = self._parent.get(parent, parent)
+            bus = parent
+        return bus
+
+    def join(self, one: str, other: str) -> None:
+        self._parent[self.of(other)] = self.of(one)
+
+
+def dead_buses(dss: IDSS) -> set[str]:
+    """The buses with no voltage on any node in the present solution."""
+    circuit = dss.ActiveCircuit
+    dead = circuit.AllBusVmag < _DEAD_VOLTS
+    if not dead.any():
+        return set()
+    buses = [node.partition(".")[0] for node in circuit.AllNodeNames]
+    return set(buses) - {bus for bus, off in zip(buses, dead, strict=True) if not off}
+
+
+def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
+    """Set a base where there is none, and on `unbased`. `listed`: the script set VoltageBases."""
+    circuit = dss.ActiveCircuit
+    names, given = circuit.AllBusNames, {}
+    for index, name in enumerate(names):
+        circuit.SetActiveBusi(index)
+        if (kv := circuit.ActiveBus.kVBase) > 0 and name not in unbased:
+            given[name] = kv
+    if len(given) == len(names):
+        return
+
+    levels, ratings = _Levels(), []
+    for buses, kvs, weight in _equipment(dss):
+        if not kvs or max(kvs) < 1.01 * min(kvs):  # a line or a regulator
+            for bus in buses[1:]:
+                levels.join(buses[0], bus)
+        ratings += [(weight, bus, kv) for bus, kv in zip(buses, kvs, strict=False) if kv > 0]
+    legal = [kv / _SQRT3 for kv in circuit.Settings.VoltageBases if listed and kv > 0]
+    ratings.sort(key=lambda rating: rating[0])  # the weightiest comes last, and so wins
+    base = {levels.of(bus): _nearest(kv, legal) for _, bus, kv in ratings}
+    neighbours = defaultdict(list)
+    for name, kv in given.items():
+        neighbours[levels.of(name)].append(kv)
+    base |= {level: statistics.mode(kvs) for level, kvs in neighbours.items()}
+
+    usual = statistics.mode(
+        [base[key] for name in names if (key := levels.of(name)) in base] or [1]
+    )
+    for name in names:
+        if name not in given:
+            dss.Text.Command = (
+                f'setkvbase bus="{name}" kvln={base.get(levels.of(name), usual):.17g}'
+            )
+
+
+def _nearest(kv: float, legal: list[float]) -> float:
+    best = min(legal, key=lambda base: abs(kv / base - 1), default=kv)
+    return best if abs(kv / best - 1) < _NEAR else kv
+
+
+def _equipment(dss: IDSS) -> Iterator[tuple[list[str], list[float], float]]:
+    """Each element's buses, their rated kV to neutral if any, and how far to trust those."""
+    circuit = dss.ActiveCircuit
+    element = circuit.ActiveCktElement
+    for index, name in enumerate(circuit.AllElementNames):
+        kind = name.partition(".")[0].lower()
+        circuit.CktElements(index)
+        terminals = [terminal.lower() for terminal in element.BusNames]
+        buses = [terminal.partition(".")[0] for terminal in terminals]
+        if kind in ("line", "reactor", "capacitor", "upfc", "gicline"):
+            yield buses, [], 0
+        elif kind == "vsource":
+            phases, kv = element.NumPhases, _numbers(dss, "basekv")[0]
+            yield buses[:1], [kv / (2 * math.sin(math.pi / phases)) if phases > 1 else kv], math.inf
+        elif kind in ("transformer", "autotrans", "load", "generator", "pvsystem", "storage"):
+            phases, wound = element.NumPhases, len(buses) > 1
+            rated = zip(_numbers(dss, "kvs" if wound else "kv"), terminals, strict=False)
+            kvs = [kv / _SQRT3 if phases > 1 or _across(at) else kv for kv, at in rated]
+            steps = wound and max(kvs) >= 1.01 * min(kvs)  # a regulator may be rated for more
+            yield buses, kvs, _numbers(dss, "kvas")[0] if steps else -1 / phases
+
+
+def _across(terminal: str) -> bool:
+    """Whether a single-phase winding or load sits between two phases."""
+    return len({"1", "2", "3"}.intersection(terminal.split(".")[1:])) > 1
+
+
+def _numbers(dss: IDSS, name: str) -> list[float]:
+    text = dss.ActiveCircuit.ActiveCktElement.Properties(name).Val
+    return [float(item) for item in text.strip("[] ").replace(",", " ").split()]

@@ -1,0 +1,63 @@
+"""Open a feeder in an OpenDSS engine of its own, ready for snapshot power flows."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from dss import IDSS, ControlModes, DSSException
+
+from helics_mase import limits
+from helics_mase.errors import InputError
+from helics_mase.network.bases import fill_bases
+from helics_mase.network.engine import contained, new_engine
+from helics_mase.network.script import Script, solve
+
+_ITERATIONS = 200  # OpenDSS's 15, and 10 for controls, are too few for large feeders
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """A feeder in snapshot mode with static controls and voltage bases, solved once."""
+
+    dss: IDSS
+    path: Path  # the master script, absolute
+    files: tuple[Path, ...]  # every script and data file that was read, the master first
+    time_mode: str | None  # "daily", "yearly" or "duty", if the script left that mode set
+
+
+def open_circuit(path: str | os.PathLike[str]) -> Circuit:
+    """Run a feeder's script, without any effect outside the returned circuit.
+
+    The power flow at rated load need not have converged.
+    """
+    path = Path(os.path.realpath(path))
+    try:
+        with contained(), tempfile.TemporaryDirectory(prefix="helics-mase-") as scratch:
+            dss = new_engine()
+            script = Script(dss, Path(scratch))
+            script.run(path)
+            _prepare(dss, script, path)
+    except DSSException as error:
+        message = " ".join(error.args[1].split())
+        raise InputError(f"OpenDSS cannot solve this circuit: {message}", path) from None
+    except OSError as error:
+        cause = f"cannot copy the feeder's data to a temporary folder: {error}"
+        raise InputError(cause, path) from None
+    return Circuit(dss, path, tuple(script.files), script.time_mode)
+
+
+def _prepare(dss: IDSS, script: Script, path: Path) -> None:
+    if not dss.NumCircuits:
+        raise InputError("no circuit is defined; give the master file, with 'New Circuit'", path)
+    dss.Text.Command = "makebuslist"
+    if (nodes := dss.ActiveCircuit.NumNodes) > limits.MAX_NODES:
+        raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
+    fill_bases(dss, script.unbased, script.lists_bases)
+    solution = dss.ActiveCircuit.Solution
+    solution.ControlMode = ControlModes.Static
+    solution.MaxIterations = max(solution.MaxIterations, _ITERATIONS)
+    solution.MaxControlIterations = max(solution.MaxControlIterations, _ITERATIONS)
+    solve(dss)

@@ -1,0 +1,52 @@
+"""Private OpenDSS engines, and the few settings that all engines in a process share."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dss import DSS, IDSS
+from dss_python_backend.events import EventCallbackManager
+
+# With AllowChangeDir on, merely making an engine changes the working directory.
+_SETTINGS = (
+    (DSS, "AllowChangeDir", False),
+    (DSS, "AllowEditor", False),
+    (DSS, "AllowForms", False),
+    (DSS.Error, "UseExceptions", True),
+)
+_LOCK = threading.RLock()
+
+
+@contextmanager
+def contained() -> Iterator[None]:
+    """Keep OpenDSS from touching the process, then give the caller's settings back."""
+    with _LOCK:
+        changed = [
+            (owner, name, value)
+            for owner, name, value in _SETTINGS
+            if getattr(owner, name) != value
+        ]
+        for owner, name, value in changed:
+            setattr(owner, name, value)
+        try:
+            yield
+        finally:
+            for owner, name, value in changed:
+                setattr(owner, name, not value)
+
+
+def new_engine() -> IDSS:
+    """An engine of its own, whose memory is freed once nothing refers to it."""
+    with contained():
+        engine = DSS.NewContext()
+    engine.AdvancedTypes = False
+    # dss-python lists every context in three weak dictionaries whose values hold their keys, so
+    # none would ever be freed. The lists serve only callbacks, which are not used here.
+    api = engine._api_util
+    api.unregister_callbacks()
+    api.unregister_callbacks = lambda: None  # its destructor would list the context again
+    for contexts in (IDSS._ctx_to_dss, api._ctx_to_util, EventCallbackManager._ctx_to_manager):
+        del contexts[api.ctx]
+    return engine

@@ -1,0 +1,282 @@
+"""Run a feeder's script line by line, passing OpenDSS only what shapes the circuit.
+
+The engine never opens a script itself and never learns the feeder's folder: it works in a scratch
+folder, where each data file is copied for the one command that reads it.
+"""
+
+from __future__ import annotations
+
+import re
+import shutil
+import warnings
+from pathlib import Path
+
+from dss import IDSS, DSSException
+
+from helics_mase import limits
+from helics_mase.errors import InputError, MaseWarning, unknown
+from helics_mase.files.text import read_text, too_large
+from helics_mase.network import paths, syntax
+from helics_mase.network.bases import dead_buses
+from helics_mase.network.syntax import Parameter, join
+
+# Commands that reach the engine as they are. Those neither here nor in `Script._command` only
+# report, plot, write or step through time, and are skipped.
+_PASSED = {
+    *("select", "enable", "disable", "open", "close", "remove", "var", "reset", "init", "buildy"),
+    *("makebuslist", "reprocessbuses", "makeposseq", "reduce", "reconductor", "rephase"),
+    *("allocateloads", "setloadandgenkv", "setbusxy"),
+}
+# Options that write files, outlive the engine, start threads, or leave the power flow.
+_SKIPPED_OPTIONS = {
+    *("editor", "tracecontrol", "demandinterval", "diverbose", "overloadreport", "log"),
+    *("voltexceptionreport", "recorder", "querylog", "showexport", "showreports", "casename"),
+    *("registryupdate", "dssvisualizationtool", "activeactor", "cpu", "parallel", "loadmodel"),
+    *("concatenatereports", "coverage", "num_subcircuits", "adiakoptics", "linkbranches"),
+}
+# Classes with a property that reads a file, writes one, or loads a library.
+_SHAPES = {"loadshape", "tshape", "priceshape", "growthshape", "xycurve", "spectrum"}
+_WATCHED = _SHAPES | {
+    *("generator", "pvsystem", "storage", "indmach012", "capcontrol", "regcontrol"),
+    *("energymeter", "monitor"),
+}
+_FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
+_LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
+_SKIPPED_PROPERTIES = {"debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"}
+_TIME_MODES = {"da": "daily", "du": "duty", "y": "yearly"}
+
+_PLAIN_EDIT = re.compile(r"(?:new|edit)[ \t]+(?:object=)?\"?(\w+)\.|~[ \t]", re.IGNORECASE)
+_ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
+_REDEFINED, _CONTROLS_UNSETTLED = 266, 485  # the engine's error numbers
+
+
+class Script:
+    """The state of one script's run: where it is, and what it has read and asked for."""
+
+    def __init__(self, dss: IDSS, scratch: Path) -> None:
+        self.files: dict[Path, None] = {}  # in the order read
+        self.time_mode: str | None = None
+        self.lists_bases = False
+        self.unbased: set[str] = set()  # dead when bases were calculated, so theirs is arbitrary
+        self._dss, self._scratch = dss, scratch
+        self._commands, self._options = syntax.commands_and_options()
+        self._folder = Path()
+        self._stack: list[Path] = []
+        self._line = self._runs = self._copies = 0
+        self._class = ""  # of the element that `~` continues
+        self._snapshot = True
+        self._warned: set[str] = set()
+        dss.DataPath = str(scratch)
+
+    def run(self, path: Path) -> None:
+        text = read_text(path, limits.MAX_SCRIPT_BYTES).replace("\xa0", " ")
+        self.files[path] = None
+        self._stack.append(path)
+        self._folder = path.parent
+        for number, line in syntax.statements(text):
+            self._line = number
+            try:
+                self._statement(line)
+            except DSSException as error:
+                code, message = error.args
+                message = " ".join(message.split())[:400]
+                if code != _REDEFINED:
+                    raise self._error(f"OpenDSS says: {message}") from None
+                self._warn("redefined", message)
+        self._stack.pop()
+
+    def _statement(self, line: str) -> None:
+        # Nearly every line defines a plain element, and need not be taken apart.
+        if plain := _PLAIN_EDIT.match(line):
+            self._class = (plain[1] or self._class).lower()
+            if self._class and self._class not in _WATCHED and not _may_name_file(line):
+                self._dss.Text.Command = line
+                return
+        items = [self._expand(item) for item in syntax.parameters(line)]
+        if not items:
+            return
+        self._copies = 0
+        first, *rest = items
+        if first.name:  # Class.name.property=value
+            target, _, name = first.name.rpartition(".")
+            rest.insert(0, Parameter(name, first.raw))
+            self._edit(
+                [Parameter("", "edit"), Parameter("", f'"{target}"')] if target else [], rest
+            )
+        elif command := self._commands.meaning.get(first.value.lower()):
+            self._command(command, rest)
+        else:
+            raise self._error(unknown("command", first.value[:80], self._commands.names))
+
+    def _command(self, command: str, items: list[Parameter]) -> None:
+        verb = Parameter("", command)
+        match command:
+            case "new" | "edit" | "batchedit":
+                self._edit([verb, *items[:1]], items[1:])
+            case "more" | "m" | "~":
+                self._edit([], items)
+            case "redirect" | "compile" if items:
+                self._redirect(items, returns=command == "redirect")
+            case "cd" if items:
+                self._change_folder(items[0].value)
+            case "set":
+                self._set(items)
+            case "solve" | "solveall":
+                self._set(items)
+                self._dss.Text.Command = "makebuslist"
+                if self._snapshot:  # it may move taps that the script then locks
+                    solve(self._dss)
+            case "clear" | "clearall":
+                self._dss.Text.Command = "clear"
+                self.time_mode, self._snapshot = None, True
+                self.lists_bases, self.unbased = False, set()
+            case "calcvoltagebases":
+                # Without a list the engine would pick from a few American voltages of its own.
+                self._dss.Text.Command = command if self.lists_bases else "makebuslist"
+                self.unbased = dead_buses(self._dss) if self.lists_bases else set()
+            case "setkvbase" if items:
+                self._dss.Text.Command = "makebuslist"
+                self._dss.Text.Command = join([verb, *items])
+                self.unbased.discard(items[0].value.lower())
+            case "buscoords" | "latlongcoords" if items:
+                self._coordinates(command, items)
+            case "estimate":  # allocates loads, then writes a report
+                self._dss.Text.Command = "allocateloads"
+            case "doscmd":
+                self._warn(command, "shell commands are never run")
+            case _ if command in _PASSED:
+                self._class = ""
+                self._dss.Text.Command = join([verb, *map(self._array, items)])
+
+    def _expand(self, item: Parameter) -> Parameter:
+        if not item.value.startswith("@"):
+            return item
+        self._dss.Text.Command = f"var {item.raw}"
+        value = self._dss.Text.Result
+        return Parameter(item.name, f"{{{value}}}" if '"' in value else f'"{value}"')
+
+    def _edit(self, head: list[Parameter], items: list[Parameter]) -> None:
+        if len(head) > 1 and "." in head[1].value:
+            self._class = head[1].value.partition(".")[0].lower()
+        elif not self._class and self._dss.NumCircuits:
+            self._class = self._dss.ActiveCircuit.ActiveDSSElement.Name.partition(".")[0].lower()
+        if self._class in _WATCHED:
+            named = syntax.properties(self._class).spell_out(items)
+            items = [kept for item in named if (kept := self._property(item))]
+        self._dss.Text.Command = join([*(head or [Parameter("", "~")]), *map(self._array, items)])
+
+    def _property(self, item: Parameter) -> Parameter | None:
+        """What to pass for a property of a watched class, if anything."""
+        if item.name in _FILES:
+            return Parameter(item.name, self._copy(item.value, item.name))
+        if item.name in _LIBRARIES:
+            self._warn(item.name, f"the library {item.value} is not loaded")
+            return None
+        if (self._class, item.name, item.value) == ("generator", "model", "6") or (
+            self._class in ("pvsystem", "storage") and (item.name, item.value) == ("model", "3")
+        ):
+            self._warn("model", "a user-written model is replaced by constant power")
+            return Parameter("model", "1")
+        if item.name == "action" and not item.value.lower().startswith(("n", "a", "r")):
+            return None  # all but normalize, allocate and reduce save or sample
+        return None if item.name in _SKIPPED_PROPERTIES else item
+
+    def _array(self, item: Parameter) -> Parameter:
+        """Point an array such as `(file=name, column=2)` at a copy of its file."""
+        if not _ARRAY_FILE.match(item.value) or not (inner := syntax.parameters(item.value)):
+            return item
+        source = Parameter(inner[0].name, self._copy(inner[0].value, inner[0].name.lower()))
+        return Parameter(item.name, f"({join([source, *inner[1:]])})")
+
+    def _set(self, items: list[Parameter]) -> None:
+        for item in self._options.spell_out(items):
+            value = item.value.lower()
+            if item.name == "mode":
+                self._snapshot = value.startswith("s")
+                self.time_mode = _TIME_MODES.get(value[:2]) or _TIME_MODES.get(value[:1])
+            elif item.name == "datapath":
+                self._change_folder(item.value)
+            elif item.name not in self._options.names:
+                self._warn(
+                    item.name, f"skipped {unknown('option', item.name, self._options.names)}"
+                )
+            elif item.name not in _SKIPPED_OPTIONS and not item.name.startswith("mark"):
+                self._class = value if item.name in ("class", "type") else ""
+                self._dss.Text.Command = f"set {self._array(item)}"
+                self.lists_bases |= item.name == "voltagebases"
+
+    def _redirect(self, items: list[Parameter], returns: bool) -> None:
+        name, spaced = items[0].value, " ".join(item.value for item in items)
+        path = self._find(name, f"{name}.dss", spaced)
+        self._runs += 1
+        if path in self._stack:
+            chain = " > ".join(file.name for file in [*self._stack, path])
+            raise self._error(f"the redirects go round in a circle: {chain}")
+        if len(self._stack) >= limits.MAX_SCRIPT_DEPTH or self._runs > limits.MAX_SCRIPT_RUNS:
+            raise self._error(
+                f"too many redirects; the limits are {limits.MAX_SCRIPT_DEPTH} deep "
+                f"and {limits.MAX_SCRIPT_RUNS:,} in all"
+            )
+        folder = self._folder
+        self.run(path)
+        self._folder = folder if returns else path.parent
+
+    def _change_folder(self, name: str) -> None:
+        """Follow the script to a folder, unless it exists only on its author's computer."""
+        found = paths.candidates(name, [self._folder])
+        self._folder = next((path for path, _ in found if path.is_dir()), self._folder)
+
+    def _coordinates(self, command: str, items: list[Parameter]) -> None:
+        try:
+            copy = self._copy(items[0].value, command)
+            self._dss.Text.Command = "makebuslist"
+            self._dss.Text.Command = f"{command} {copy}"
+        except (InputError, DSSException) as error:  # only the maps need them
+            cause = error.cause if isinstance(error, InputError) else error.args[1]
+            self._warn(command, f"bus coordinates skipped: {cause}")
+
+    def _find(self, *names: str) -> Path:
+        for name in names:
+            for path, moved in paths.candidates(name, [self._folder, self._stack[-1].parent]):
+                if path.is_file():
+                    if moved:
+                        self._warn("moved", f"{name} is not on this computer; reading {path}")
+                    return path
+        raise self._error(paths.not_found(names[0], self._folder))
+
+    def _copy(self, name: str, kind: str) -> str:
+        """Put a data file where the engine reads it, under a name that needs no quoting."""
+        path = self._find(name)
+        self.files[path] = None
+        self._copies += 1
+        copy = self._scratch / f"data{self._copies}"
+        if not kind.startswith(("sng", "dbl")):
+            copy.write_text(read_text(path, limits.MAX_SCRIPT_BYTES), "utf-8")
+        elif path.stat().st_size > limits.MAX_SCRIPT_BYTES:
+            raise too_large(path, limits.MAX_SCRIPT_BYTES)
+        else:
+            shutil.copyfile(path, copy)
+        return copy.name
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(cause, self._stack[-1], self._line)
+
+    def _warn(self, topic: str, cause: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(str(self._error(cause)), MaseWarning, stacklevel=2)
+
+
+def solve(dss: IDSS) -> None:
+    """Solve a snapshot. Controls that keep hunting are left where they are."""
+    try:
+        dss.ActiveCircuit.Solution.Solve()
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_UNSETTLED:
+            raise
+        dss.Text.Command = "// any command lifts the engine's abort flag"
+
+
+def _may_name_file(line: str) -> bool:
+    line = line.lower()
+    return "file" in line or "sng" in line or "dbl" in line or "@" in line
