@@ -1,0 +1,45 @@
+"""How to estimate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args, get_origin, get_type_hints
+
+from helics_mase.errors import InputError, unknown
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The `[estimator]` table of a scenario; `docs/scenario.md` describes each field."""
+
+    method: Literal["gradient", "newton"] = "gradient"
+    feedback: Literal["areas", "opendss", "linear"] = "areas"
+    sensitivities: Literal["operating", "no_load"] = "operating"
+    step: Literal["conjugate", "scaled", "fixed"] = "conjugate"
+    step_size: float | None = None
+    tolerance_pu: float = 1e-6
+    max_iterations: int = 200
+    iterations_per_step: int = 0
+    memory_seconds: float = 20.0
+    bad_data: bool = True
+    uncertainty: bool = False
+
+    def __post_init__(self) -> None:
+        for name, hint in get_type_hints(Settings).items():
+            if get_origin(hint) is Literal and getattr(self, name) not in get_args(hint):
+                raise InputError(unknown(name, str(getattr(self, name)), get_args(hint)))
+        for name in ("step_size", "tolerance_pu", "max_iterations"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise InputError(f"{name} must be above zero, not {value}")
+        for name in ("iterations_per_step", "memory_seconds"):
+            if not 0 <= getattr(self, name) < math.inf:
+                raise InputError(f"{name} must be zero or more, not {getattr(self, name)}")
+        if self.step_size is not None and self.step == "conjugate":
+            raise InputError('step_size needs step = "fixed" or "scaled"')
+        if self.method == "newton" and (self.feedback, self.sensitivities) != (
+            "areas",
+            "operating",
+        ):
+            raise InputError('feedback and sensitivities are settings of method = "gradient"')

@@ -1,0 +1,52 @@
+"""Networks, areas and layouts as `.npz` files, which open without OpenDSS or pickle."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+import numpy as np
+
+from helics_mase.errors import InputError
+from helics_mase.files.output import replacing
+
+FORMAT = 1
+_Record = TypeVar("_Record")
+
+
+def save(path: Path, record: Any) -> None:
+    """Write a dataclass of arrays, numbers, text and other such dataclasses."""
+    with replacing(path, binary=True) as stream:
+        np.savez(stream, format=FORMAT, **_flatten(record, ""))
+
+
+def load(path: Path, kind: type[_Record]) -> _Record:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            if arrays["format"] != FORMAT:
+                raise InputError(f"format {arrays['format']} needs a newer helics-mase", path)
+            return _assemble(kind, arrays, "")
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"cannot be read ({error}); run `helics-mase build`", path) from error
+
+
+def _flatten(record: Any, prefix: str) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for field in fields(record):
+        value, name = getattr(record, field.name), prefix + field.name
+        flat |= _flatten(value, name + ".") if is_dataclass(value) else {name: value}
+    return flat
+
+
+def _assemble(kind: Any, arrays: Mapping[str, Any], prefix: str) -> Any:
+    values = {}
+    for name, hint in get_type_hints(kind).items():
+        if is_dataclass(hint):
+            values[name] = _assemble(hint, arrays, f"{prefix}{name}.")
+        else:
+            value = arrays[prefix + name]
+            values[name] = value.item() if value.ndim == 0 else value
+    return kind(**values)
