@@ -1,21 +1,111 @@
-"""Turn a feeder's name into a file."""
+"""The feeders and measured profiles that go by a name, and how a name becomes a file."""
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from helics_mase.errors import InputError, unknown
+from helics_mase.feeders import cache
+from helics_mase.feeders.atomic import write_atomically
+from helics_mase.feeders.sources import Folder
 
-BUNDLED = {"ieee37": "three_phase.dss", "ieee37-1ph": "single_phase.dss"}
+HERE = Path(__file__).resolve().parent
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A named feeder or profile."""
+
+    description: str
+    size: int  # a feeder's nodes, a profile's points
+    file: str  # within the cache, or within the bundled folder
+    bundled: bool = False
+
+
+FEEDERS = {
+    "ieee37": Entry("IEEE 37-node feeder, three-wire delta", 117, "three_phase.dss", True),
+    "ieee37-1ph": Entry("IEEE 37 in the paper's single-phase form", 37, "single_phase.dss", True),
+    "ieee13": Entry("IEEE 13-node feeder", 41, "feeders/IEEETestCases/13Bus/IEEE13Nodeckt.dss"),
+    "ieee123": Entry("IEEE 123-node feeder", 278, "feeders/IEEETestCases/123Bus/IEEE123Master.dss"),
+    "ieee8500": Entry("IEEE 8500-node feeder", 8531, "feeders/IEEETestCases/8500-Node/Master.dss"),
+    "ckt7": Entry("EPRI Ckt7", 2452, "feeders/EPRITestCircuits/ckt7/Master_ckt7.dss"),
+    "j1": Entry(
+        "EPRI J1, with its PV", 4245, "feeders/EPRITestCircuits/epri_dpv/J1/Master_withPV.dss"
+    ),
+    "combined": Entry("the paper's large system: 8500 and Ckt7", 10971, "feeders/combined.dss"),
+}
+PROFILES = {
+    "solar_1s_cloudy": Entry(
+        "a cloudy solar day, 1 s apart", 43201, "profiles/solar_1s_cloudy.csv"
+    ),
+    "solar_1s_b": Entry("a second solar day, 1 s apart", 43201, "profiles/solar_1s_b.csv"),
+    "house_kw_1min": Entry("one load in kW, 1 min apart", 37438, "profiles/house_kw_1min.csv"),
+}
+ENTRIES = FEEDERS | PROFILES
 
 
 def resolve(name_or_path: str | Path) -> Path:
-    """The absolute path of a feeder's master file."""
-    path, name = Path(name_or_path), str(name_or_path).lower()
-    if path.is_file():
-        return path.resolve()
-    if name not in BUNDLED:
-        raise InputError(unknown("feeder", str(name_or_path), BUNDLED))
-    here = Path(__file__).resolve().parent
-    folder = here / "ieee37" if (here / "ieee37").is_dir() else here.parents[1] / "feeders/ieee37"
-    return folder / BUNDLED[name]
+    """The absolute path of a master file, or of a named feeder's, fetched if need be."""
+    return _resolve("feeder", name_or_path, FEEDERS)
+
+
+def resolve_profile(name_or_path: str | Path) -> Path:
+    """The absolute path of a profile's file, or of a named profile's, fetched if need be."""
+    return _resolve("profile", name_or_path, PROFILES)
+
+
+def get(name: str, source: str | Path | None = None) -> Path:
+    """The file of a named feeder or profile. `source` is a folder or a mirror's address."""
+    if name.lower() not in ENTRIES:
+        raise InputError(unknown("feeder or profile", name, ENTRIES))
+    name = name.lower()
+    entry = ENTRIES[name]
+    if entry.bundled:
+        return _bundled_folder() / entry.file
+    cache.fill(name, source)
+    path = cache.folder() / entry.file
+    if name == "combined":  # upstream has its parts only
+        master = (HERE / "combined.dss").read_bytes()
+        if Folder(cache.folder()).read(entry.file) != master:
+            write_atomically(path, master)
+    return path
+
+
+def licence(name: str) -> str:
+    """Whose a named feeder or profile is, and on what terms."""
+    entry = ENTRIES[name.lower()]
+    if entry.bundled:
+        return "BSD-3-Clause, with this package; the figures are the IEEE PES's"
+    text = cache.folder() / Path(entry.file).parts[0] / "License.txt"
+    return f"BSD-3-Clause, copyright EPRI and the DSS-Extensions contributors; see {text}"
+
+
+def _resolve(what: str, name_or_path: str | Path, known: Mapping[str, Entry]) -> Path:
+    path, name = Path(name_or_path), str(name_or_path)
+    try:
+        if path.is_file():
+            return path.resolve()
+        is_folder = bool(name) and path.is_dir()
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}", path) from error
+    if name.lower() in known:
+        return get(name)
+    if is_folder:
+        raise InputError(f"is a folder; name the {what}'s file in it", path)
+    if not path.suffix and os.sep not in str(path):
+        raise InputError(unknown(what, name, known))
+    siblings = sorted(file.name for file in path.parent.glob("*") if _alike(file, path))
+    raise InputError(unknown(f"{what} file", path.name, siblings), path)
+
+
+def _alike(file: Path, wanted: Path) -> bool:
+    return file.suffix.lower() == wanted.suffix.lower() and file.name != wanted.name
+
+
+def _bundled_folder() -> Path:
+    """A wheel has the files inside this package; a checkout has them in its top-level feeders/."""
+    packaged = HERE / "ieee37"
+    return packaged if packaged.is_dir() else HERE.parents[1] / "feeders" / "ieee37"

@@ -1,0 +1,86 @@
+"""The cache of public files, each checked against the pinned commit."""
+
+from __future__ import annotations
+
+import csv
+import hashlib
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import platformdirs
+from tqdm import tqdm
+
+from helics_mase.errors import MaseWarning
+from helics_mase.feeders.atomic import write_atomically
+from helics_mase.feeders.sources import COMMIT, Folder, Source, sources
+
+
+@dataclass(frozen=True)
+class PinnedFile:
+    """A row of `checksums.csv`."""
+
+    upstream: str  # path in the upstream repository
+    cached: str  # path in the cache: under feeders/ or profiles/
+    sha256: str  # with LF line endings, since Git may convert them on checkout
+
+    def matches(self, content: bytes) -> bool:
+        return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest() == self.sha256
+
+    def places(self) -> list[str]:
+        """Its path in a copy of the repository, of the cache, or of either half of the cache."""
+        return list(dict.fromkeys([self.upstream, self.cached, self.cached.partition("/")[2]]))
+
+
+def folder() -> Path:
+    """Where the cache is. Each commit has its own, so that versions can share a machine."""
+    root = os.environ.get("HELICS_MASE_CACHE") or platformdirs.user_cache_dir("helics-mase")
+    return Path(root).resolve() / COMMIT[:12]
+
+
+def pinned_files(name: str) -> list[PinnedFile]:
+    """The files that a public feeder or profile needs, with their licence."""
+    table = Path(__file__).with_name("checksums.csv").read_text(encoding="utf-8")
+    return [
+        PinnedFile(row["upstream"], row["cached"], row["sha256"])
+        for row in csv.DictReader(table.splitlines())
+        if name in row["needed_by"].split()
+    ]
+
+
+def lacking(name: str) -> list[PinnedFile]:
+    """Those of its files that the cache does not hold intact."""
+    cache = Folder(folder())
+    return [file for file in pinned_files(name) if not file.matches(cache.read(file.cached) or b"")]
+
+
+def fill(name: str, source: str | Path | None = None) -> None:
+    """Fetch what the cache lacks. A full cache needs no source and no network."""
+    files = lacking(name)
+    if not files:
+        return
+    candidates = sources(source)
+    for file in tqdm(files, f"fetching {name}", unit="file", leave=False, disable=None):
+        target = folder() / file.cached
+        content = _fetch(file, candidates)
+        stale = Folder(folder()).read(file.cached)
+        write_atomically(target, content)
+        if stale is not None and not file.matches(stale):
+            message = f"{target} had changed and was fetched again; edit a copy, not the cache"
+            warnings.warn(message, MaseWarning, stacklevel=2)
+
+
+def _fetch(file: PinnedFile, candidates: list[Source]) -> bytes:
+    for source in candidates:
+        wrong = None
+        for path in file.places():
+            content = source.read(path)
+            if content is not None:
+                if file.matches(content):
+                    return content
+                wrong = path  # it may only share the name, as a project's own License.txt does
+        if wrong:
+            raise source.fault(wrong, f"its checksum differs from that at commit {COMMIT[:12]}")
+    others = " or ".join(file.places()[1:])
+    raise candidates[-1].fault(file.upstream, f"not found, nor as {others}")
