@@ -11,8 +11,8 @@ MAX_TEXT_BYTES = 16 * MIB  # a scenario or a meter list
 MAX_SCRIPT_BYTES = 512 * MIB  # one file of a feeder
 MAX_SCRIPT_DEPTH = 64  # redirects within redirects
 MAX_SCRIPT_RUNS = 100_000  # redirects in all
-MAX_PROFILE_BYTES = 1 * GIB
-MAX_READINGS_BYTES = 64 * GIB
+MAX_PROFILE_BYTES = 512 * MIB
+MAX_READINGS_BYTES = 16 * GIB
 
 MAX_LINE_CHARACTERS = 1 * MIB  # one line of a table
 MAX_NAME_CHARACTERS = 1_000
