@@ -1,0 +1,131 @@
+"""OpenDSS as a function from powers to voltages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from dss import DSSException
+from dss_python_backend import ffi
+
+from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.errors import ConvergenceError, InputError
+from helics_mase.network.circuit import Circuit
+from helics_mase.network.model import Network
+from helics_mase.network.script import solve
+from helics_mase.network.switching import open_disabled_ties
+from helics_mase.simulation.batch import Batch
+
+_WHOLE_MATRIX = 2
+_CLASSES = ("Load", "Generator", "PVSystem", "Storage")
+
+
+class Engine:
+    """Sets the powers of a circuit's elements and solves it. Each keeps its own voltage model.
+
+    `names` stand in for the network's injection elements, where the circuit has others.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        network: Network,
+        tolerance_pu: float = 1e-5,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.circuit, self._network = circuit, network
+        self._solution = circuit.dss.ActiveCircuit.Solution
+        self._solution.Tolerance = tolerance_pu
+        # A network's ratings already hold these factors.
+        self._solution.LoadMult = self._solution.GenMult = 1.0
+        self._solution.Year = 0
+        open_disabled_ties(circuit)
+        names = network.injections.names.tolist() if names is None else names
+        self._classes: dict[str, tuple[Ints, Batch]] = {}
+        try:
+            for kind in _CLASSES:
+                if rows := [row for row, name in enumerate(names) if name.startswith(kind + ".")]:
+                    self._classes[kind] = np.array(rows), Batch(circuit, (names[r] for r in rows))
+            self._all = Batch(circuit, names)
+        except KeyError as missing:
+            raise self._mismatch(missing) from None
+        self._given = np.full((len(names), 2), np.nan)
+        self._pmpp = self._classes["PVSystem"][1].get("Pmpp") if "PVSystem" in self._classes else 0
+        self._order: Ints | None = None
+        self._volts = 1000 * network.base_kv
+        self._cold = True
+
+    def restart(self) -> None:
+        """Start the next solve afresh: after switching, old voltages would linger in islands."""
+        self._cold, self._order = True, None
+
+    def set_powers(self, power: Floats) -> None:
+        """Set (E, 2) kW and kvar, in each element's own sign. NaN leaves a value to OpenDSS.
+
+        A PV system's kW is its panels' output, before the inverter's losses and limits.
+        """
+        for kind, (rows, batch) in self._classes.items():
+            given = power.take(rows, axis=0)
+            if kind == "Load":
+                batch.set({"kW": given[:, 0], "kvar": given[:, 1]}, refresh=self._cold)
+                continue
+            # Setting a power again would undo what the element's own controller has done.
+            same = ((given == self._given[rows]) | np.isnan(given)).all(axis=1)
+            if same.all():
+                continue
+            self._given[rows] = given
+            kw, kvar = np.where(same, np.nan, given.T)
+            if kind == "PVSystem":
+                columns = {"Irradiance": kw / np.maximum(self._pmpp, 1e-12), "kvar": kvar}
+            else:
+                columns = {"kW": kw, "kvar": kvar}
+            if kind == "Generator":  # OpenDSS resets these limits whenever a power is set
+                columns |= {name: batch.get(name) for name in ("Maxkvar", "Minkvar")}
+            batch.set(columns, refresh=self._cold)
+
+    def solve(self) -> Complexes:
+        """Per-unit voltages in the network's node order."""
+        try:
+            if not self._attempt(self._cold) and not self._attempt(True):
+                raise ConvergenceError(
+                    f"OpenDSS's power flow did not converge in {self._solution.MaxIterations} "
+                    "iterations; the feeder probably cannot carry these powers"
+                )
+        except DSSException as error:
+            message = " ".join(error.args[1].split())
+            raise ConvergenceError(f"OpenDSS cannot solve the power flow: {message}") from None
+        return self.voltage()
+
+    def voltage(self) -> Complexes:
+        """The last solution."""
+        dss = self.circuit.dss
+        if self._order is None:
+            place = {name.lower(): n + 1 for n, name in enumerate(dss.ActiveCircuit.YNodeOrder)}
+            try:
+                self._order = np.array([place[node] for node in self._network.nodes.tolist()])
+            except KeyError as missing:
+                raise self._mismatch(missing) from None
+        size = 16 * (dss.ActiveCircuit.NumNodes + 1)
+        volts = np.frombuffer(ffi.buffer(dss.YMatrix.GetVPointer(), size), complex)
+        voltage = volts.take(self._order)
+        voltage.real /= self._volts
+        voltage.imag /= self._volts
+        return voltage
+
+    def powers(self) -> Floats:
+        """(E, 2) kW and kvar that the elements really draw or deliver, in their own sign."""
+        own = self._all.total_powers() * -self._network.injections.sign
+        return own.view(float).reshape(-1, 2)
+
+    def _attempt(self, cold: bool) -> bool:
+        self._cold = True  # stays so after a failure
+        if cold:
+            self._solution.BuildYMatrix(_WHOLE_MATRIX, True)
+            self._solution.SolveDirect()
+        solve(self.circuit.dss)
+        self._cold = not self._solution.Converged
+        return not self._cold
+
+    def _mismatch(self, missing: KeyError) -> InputError:
+        cause = f"the feeder no longer has {missing.args[0]}; run `helics-mase build`"
+        return InputError(cause, self.circuit.path)
