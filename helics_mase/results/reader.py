@@ -1,0 +1,86 @@
+"""Open a run's results, whether it finished, failed or is still going."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from helics_mase.arrays import Floats
+from helics_mase.errors import InputError
+from helics_mase.network import store
+from helics_mase.results import folder as files
+from helics_mase.results.description import RunDescription
+from helics_mase.results.snapshot import Snapshot, load_snapshot, saved_steps
+from helics_mase.results.tables import read_numbers
+from helics_mase.results.tally import StepScores
+from helics_mase.results.verdict import summary_text
+
+__all__ = ["Results", "open_results", "summary_text"]
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """The steps that `summary` counts. Each file is read when first asked for."""
+
+    folder: Path
+    summary: files.Summary
+
+    @cached_property
+    def description(self) -> RunDescription:
+        path = self.folder / files.DESCRIPTION
+        try:
+            return store.load(path, RunDescription)
+        except InputError as error:
+            raise InputError(f"cannot be read ({error.__cause__ or error.cause})", path) from None
+
+    @cached_property
+    def scores(self) -> dict[str, Floats]:
+        """The columns of `scores.csv`."""
+        return self._table(files.SCORES, list(StepScores._fields))
+
+    @cached_property
+    def watched(self) -> dict[str, dict[str, Floats]]:
+        """By node, then by quantity: a value for each step."""
+        nodes = self.description.nodes[self.description.watch].tolist()
+        quantities = files.WATCHED_QUANTITIES
+        columns = self._table(files.WATCHED, [f"{q}:{node}" for q in quantities for node in nodes])
+        return {node: {q: columns[f"{q}:{node}"] for q in quantities} for node in nodes}
+
+    @cached_property
+    def snapshot_steps(self) -> list[int]:
+        return [step for step in saved_steps(self.folder) if step <= self.summary["steps"]]
+
+    def snapshot(self, step: int) -> Snapshot:
+        if step not in self.snapshot_steps:
+            raise InputError(f"step {step} has no snapshot; see `snapshot_steps`", self.folder)
+        return load_snapshot(self.folder, step)
+
+    def snapshots(self) -> Iterator[Snapshot]:
+        """One at a time, in order."""
+        return (load_snapshot(self.folder, step) for step in self.snapshot_steps)
+
+    def require_steps(self) -> None:
+        if not self.snapshot_steps:
+            why = f" ({self.summary['error']})" if self.summary["error"] else ""
+            raise InputError(f"the run has recorded no step{why}", self.folder)
+
+    def _table(self, name: str, expected: list[str]) -> dict[str, Floats]:
+        columns = read_numbers(self.folder / name, self.summary["steps"])
+        for column in expected:
+            if column not in columns:
+                raise InputError(f"the column {column!r} is missing", self.folder / name)
+        return columns
+
+
+def open_results(run_folder: str | os.PathLike[str]) -> Results:
+    """Open the results of a run folder, or a results folder itself, such as `run/results.1`."""
+    run = Path(run_folder)
+    for folder in (run / "results", run):
+        if os.path.isfile(folder / files.SUMMARY):  # noqa: PTH113 - Path's raises on a closed folder
+            return Results(folder, files.read_summary(folder) | {"folder": str(folder)})
+    if not os.path.isdir(run):  # noqa: PTH112
+        raise InputError("there is no such folder", run)
+    raise InputError("holds no results; `helics-mase run` writes them", run)

@@ -1,0 +1,146 @@
+"""Write a run's results as it goes."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from helics_mase.arrays import Complexes
+from helics_mase.errors import MaseError, MaseWarning
+from helics_mase.estimation.estimate import Estimate
+from helics_mase.network import store
+from helics_mase.results import folder as files
+from helics_mase.results.description import RunDescription
+from helics_mase.results.folder import keep_earlier, mark_failed
+from helics_mase.results.snapshot import Snapshot, save_snapshot
+from helics_mase.results.tables import GrowingTable
+from helics_mase.results.tally import StepScores, Tally
+from helics_mase.results.violations import NODE_COLUMNS
+
+__all__ = ["Recorder", "keep_earlier", "mark_failed"]
+
+_FLUSH_SECONDS = 1.0
+
+
+class Recorder:
+    """A context manager. Results already in the folder are moved aside, with a warning."""
+
+    def __init__(self, results_folder: str | os.PathLike[str], description: RunDescription) -> None:
+        self._folder, self._run = Path(results_folder), description
+        self._tally = Tally(description)
+        names = description.nodes[description.watch]
+        watched = [f"{quantity}:{name}" for quantity in files.WATCHED_QUANTITIES for name in names]
+        self._scores = GrowingTable(self._folder / files.SCORES, StepScores._fields)
+        self._watched = GrowingTable(self._folder / files.WATCHED, ["step", "time", *watched])
+        self._rejected = GrowingTable(
+            self._folder / files.REJECTED, ["time", "kind", "location", "value", "sigma", "reason"]
+        )
+        self._unsaved: Snapshot | None = None
+        self._recorded_at = math.nan
+        self._flushed_at = -math.inf
+
+    def __enter__(self) -> Recorder:
+        if earlier := keep_earlier(self._folder):
+            warnings.warn(f"the earlier results are now in {earlier}", MaseWarning, stacklevel=2)
+        try:
+            (self._folder / files.SNAPSHOTS).mkdir(parents=True)
+        except OSError as error:
+            raise files.write_failure(self._folder, "make the results folder", error) from None
+        store.save(self._folder / files.DESCRIPTION, self._run)
+        self._flush()
+        return self
+
+    def record(
+        self,
+        step: int,
+        time: float,
+        estimate: Estimate,
+        truth: Complexes | None,
+        pseudo_only: Complexes | None,
+        timings: Mapping[str, float],
+    ) -> None:
+        """Record step 1 … N. `timings` holds the seconds that each part computed in this step."""
+        now, time = perf_counter(), float(time)
+        wall_seconds, self._recorded_at = now - self._recorded_at, now
+        arrays = (estimate.voltage, truth, pseudo_only, estimate.sigma_pu)
+        # Copies, because this may be the last step, and the caller may reuse its arrays.
+        copies: list[Any] = [None if array is None else array.copy() for array in arrays]
+        snapshot = Snapshot(step, time, bool(estimate.converged), *copies)
+        watched = self._watched_values(snapshot)
+        scores = self._tally.add(step, time, estimate, truth, pseudo_only, timings, wall_seconds)
+        self._scores.add_numbers(scores)
+        self._watched.add_numbers([step, time, *watched])
+        for bad in estimate.rejected:
+            self._rejected.add([time, bad.kind, bad.location, bad.value, bad.sigma, bad.reason])
+        self._unsaved = snapshot
+        if step in (1, self._run.steps) or step % self._run.snapshot_every == 0:
+            self._save_snapshot()
+        if now - self._flushed_at >= _FLUSH_SECONDS:
+            self._flush()
+            self._flushed_at = now
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if error is None:
+            self._save_snapshot()
+            self._write_limits()
+            self._flush(complete=self._tally.steps >= self._run.steps)
+            return
+        # Keep what can be kept. The run's own error is the one to report.
+        for write in (self._flush, self._save_snapshot, self._write_limits):
+            with suppress(MaseError):
+                write()
+        mark_failed(self._folder, _cause(error))
+
+    def _watched_values(self, snapshot: Snapshot) -> list[float]:
+        """In the order of `WATCHED_QUANTITIES`."""
+        watch = self._run.watch
+        phasors = np.full((3, len(watch)), np.nan, complex)
+        estimate = snapshot.voltage if snapshot.converged else None
+        for row, voltage in enumerate((estimate, snapshot.truth, snapshot.pseudo_only)):
+            if voltage is not None:
+                phasors[row] = voltage[watch]
+        pu, degrees = np.abs(phasors).tolist(), np.angle(phasors + 0.0, deg=True).tolist()
+        sigma = [math.nan] * len(watch)
+        if snapshot.sigma_pu is not None and snapshot.converged:
+            sigma = snapshot.sigma_pu[watch].tolist()
+        return [*pu[0], *degrees[0], *pu[1], *degrees[1], *pu[2], *sigma]
+
+    def _save_snapshot(self) -> None:
+        if self._unsaved is not None:
+            save_snapshot(self._folder, self._unsaved)
+            self._unsaved = None
+
+    def _write_limits(self) -> None:
+        table = GrowingTable(self._folder / files.LIMITS, NODE_COLUMNS)
+        violations = self._tally.estimated
+        for node in violations.likely_outside() + violations.possibly_outside():
+            table.add(node.values())
+        table.flush()
+
+    def _flush(self, complete: bool = False) -> None:
+        # The summary goes last, so that it never counts a step that the tables lack.
+        for table in (self._scores, self._watched, self._rejected):
+            table.flush()
+        steps = min(self._scores.rows, self._watched.rows)  # an interrupt can split a step
+        summary = self._tally.summary() | {"complete": complete, "steps": steps}
+        files.write_summary(self._folder, summary)
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt | SystemExit):
+        return "the run was interrupted"
+    return str(error) if isinstance(error, MaseError) else f"{type(error).__name__}: {error}"
