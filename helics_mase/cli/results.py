@@ -46,3 +46,20 @@ def export(folder: Path, out: Path) -> None:
         f"Wrote {count(total, 'snapshot')} of {count(len(nodes), 'node')} to {out}",
         err=out.is_relative_to("/dev"),  # keep the message out of piped rows
     )
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+def report(folder: Path) -> None:
+    """Write a run's report, DIR/results/report.html.
+
+    It is one page that works offline, also for a run that failed or is still going.
+    DIR is the run's folder, or earlier results such as run/results.1.
+
+    \b
+    Example:
+      helics-mase report run
+    """
+    from helics_mase.results.report import write_report
+
+    click.echo(f"Wrote the report to {write_report(folder, progress=True)}")

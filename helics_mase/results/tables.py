@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import csv
 import io
+import os
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -38,9 +40,11 @@ class GrowingTable:
         data = "".join(self._waiting).encode(errors="replace")
         try:
             with self._path.open("ab") as stream:
-                stream.truncate(self._bytes)  # drop what a failed or interrupted flush left
+                stream.truncate(self._bytes)  # drop what an interrupted flush left
                 stream.write(data)
         except OSError as error:
+            with suppress(OSError):
+                os.truncate(self._path, self._bytes)
             raise write_failure(self._path, "write the file", error) from None
         self._bytes += len(data)
         self.rows += len(self._waiting)

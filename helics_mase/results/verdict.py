@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from helics_mase.results.folder import Summary
 
 _NAMED = 3
+_INDENT, _WIDTH = 13, 100
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ def summary_text(summary: Summary) -> str:
         lines += [(finding.topic, _sentence(finding)) for finding in shown]
     if "folder" in summary:
         lines.append(("Results", summary["folder"]))
-    return "\n".join(f"{topic + ':':<13}{text}" for topic, text in lines)
+    return "\n".join(f"{topic + ':':<{_INDENT}}{text}" for topic, text in lines)
 
 
 def failures(summary: Summary) -> list[Finding]:
@@ -81,12 +82,12 @@ def voltages(summary: Summary) -> Finding:
     outside = estimated["nodes_outside"]
     headline = f"{count(outside, 'node')} likely outside" if outside else "within"
     details = [f"estimated {_span(estimated)}"]
-    if outside:
-        details.append("worst " + _some((n["node"] for n in summary["likely_outside"]), outside))
-    if near := summary["possibly_outside_count"]:
-        details.append(f"{count(near, 'other node')} within 1.96 sigma of a limit")
     if true:
         details.append(f"in truth {_span(true)}, {count(true['nodes_outside'], 'node')} outside")
+    if near := summary["possibly_outside_count"]:
+        details.append(f"{count(near, 'node')} inside by less than 1.96 sigma")
+    if outside:
+        details.append("worst: " + _some((n["node"] for n in summary["likely_outside"]), outside))
     wrong = bool(outside or (true and true["nodes_outside"]))
     return Finding("Voltage", f"{headline} {limits}", "; ".join(details), wrong)
 
@@ -121,7 +122,14 @@ def duration(seconds: float) -> str:
 
 
 def _sentence(finding: Finding) -> str:
-    return f"{finding.headline}; {finding.detail}"
+    """The finding, broken between its clauses where a line would be too long."""
+    lines = [finding.headline]
+    for clause in finding.detail.split("; "):
+        if _INDENT + len(lines[-1]) + len(clause) + 3 <= _WIDTH:
+            lines[-1] += f"; {clause}"
+        else:
+            lines[-1:] = [lines[-1] + ";", clause]
+    return ("\n" + " " * _INDENT).join(lines)
 
 
 def _span(totals: Summary) -> str:
