@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ _MISSING = re.compile(
 )
 _PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"([-+]?[1-9]\d{0,2}([.,'’ ])(?:\d{2,3}\2)*\d{3})(?:(?!\2)[.,](\d*))?")
-_SIGNS = str.maketrans("−–\xa0\u202f\u2009", "--   ")
+_SIGNS = str.maketrans("−–", "--")
 _OTHER = {".": ",", ",": "."}
 # Both search a column's cells, each between line feeds. 1,234 is in doubt; 0,234 or 1,23 is not.
 _DOUBTFUL = {m: re.compile(rf"\n *[-+−]?[1-9]\d{{0,2}}[{m}]\d{{3}} *(?=\n)") for m in _OTHER}
@@ -40,7 +41,7 @@ def is_number(text: str) -> bool:
 
 def _parse(text: str, thousands: str) -> float | None:
     """The cell's number. `thousands` is the mark that, as in 1,234, is known to be no decimal."""
-    text = clean(text).translate(_SIGNS)
+    text = unicodedata.normalize("NFKC", clean(text)).translate(_SIGNS)
     if _MISSING.fullmatch(text):
         return math.nan
     grouped = _GROUPED.fullmatch(text)

@@ -16,7 +16,15 @@ from numpy.typing import NDArray
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.files.numbers import Numbers, is_missing, is_number
-from helics_mase.files.tables import ONE_COLUMN, Layout, Table, is_filler, open_table, split
+from helics_mase.files.tables import (
+    ONE_COLUMN,
+    Layout,
+    Table,
+    is_filler,
+    is_units,
+    open_table,
+    split,
+)
 from helics_mase.files.times import Clock, is_stamp, time_cells, time_columns
 
 _ROW_NUMBERS = {"", "#", "id", "index", "row", "no", "no.", "step", "unnamed: 0"}
@@ -34,6 +42,9 @@ def read_profile(path: str | os.PathLike[str]) -> Profile:
     values, seconds, lines = [], [], []
     with _open(path) as table:
         names, headed = table.layout.names, any(table.layout.names)
+        if len(names) == 1 and re.search(r"\d[.,]\d", names[0]):
+            message = f"{path}, line {table.layout.start}: {names[0]!r} is taken as the header"
+            warnings.warn(message, MaseWarning, stacklevel=2)
         timed, unit = time_columns(table)
         numbers = Numbers(path, table.layout.delimiter)
         clock = Clock(path, numbers, unit, lambda: _every_time(path, timed))
@@ -104,6 +115,7 @@ def _layout(head: list[str], path: Path) -> Layout:
     if delimiter in (",", ONE_COLUMN) and sample and all(map(_is_spaced, sample)):
         delimiter = " "
     rows = [(index, split(line, delimiter)) for index, line in filled]
+    rows = [row for row in rows[:5] if not is_units(row[1])] + rows[5:]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError("the file holds no numbers", path)
@@ -111,7 +123,7 @@ def _layout(head: list[str], path: Path) -> Layout:
     above = rows[first - 1][1] if first else []
     if len(above) > width and sum(map(bool, above)) > 1 and delimiter != " ":
         width = len(above)
-    data = [line.strip() for _, line in filled[first:]]
+    data = [line.strip() for index, line in filled if index >= start]
     if delimiter == "," and len(above) < 2 and _has_decimal_commas(data, bool(above), path, start):
         delimiter, width = ONE_COLUMN, 1
     used = sum(map(bool, rows[first][1])) if width > 1 else 1

@@ -23,9 +23,11 @@ from helics_mase.files.text import open_text, too_large
 DELIMITERS = ("\t", ";", ",", "|", " ")
 ONE_COLUMN = "\x1f"  # as a delimiter: one that no file holds
 
-_BLOCK_CHARACTERS = 2**18  # small enough that a block's cells stay in the processor's cache
+_HEAD_CHARACTERS = 2**20
+_BLOCK_CHARACTERS = 2**16  # small enough that a block's cells stay in the processor's cache
 _HEAD_LINES = 200
 _BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a\0"
+_UNITS = {"", "-", "s", "pu", "p.u.", "kw", "kvar", "deg"}
 _COMMENT = re.compile(r"\s*#(?!N/A|NV|[A-Z/0]+[!?]|#+$)")  # but not a spreadsheet's error value
 
 
@@ -63,6 +65,11 @@ def split(line: str, delimiter: str) -> list[str]:
 def is_filler(cells: Sequence[str]) -> bool:
     """Whether a row is empty or a comment."""
     return not "".join(cells).strip(_BLANKS) or bool(_COMMENT.match(cells[0]))
+
+
+def is_units(cells: Sequence[str]) -> bool:
+    """Whether a row only states units, all of them the ones that are assumed anyway."""
+    return len(cells) > 1 and all(cell.lower().strip("[]()") in _UNITS for cell in cells)
 
 
 def find_header(head: Sequence[str], wanted: Collection[str]) -> Layout | None:
@@ -114,7 +121,7 @@ class Table:
         self.path, self._stream, self._max_bytes = path, stream, max_bytes
         self.characters = 0  # read so far
         self._line = 0  # the last one handed out
-        lines = self._read().split("\n")
+        lines = self._read(_HEAD_CHARACTERS).split("\n")
         head = lines[:_HEAD_LINES]
         if re.fullmatch(r'"?sep=.+', head[0], re.IGNORECASE):  # a hint for Excel
             head[0] = ""
@@ -122,8 +129,11 @@ class Table:
             raise InputError("the file is empty", path)
         self.layout = detect(head)
         self._line = self.layout.start
-        self._first = "\n".join(lines[self._line :])
         self._header = lines[self._line - 1] if self._line else ""
+        below = lines[self._line : self._line + 1]
+        if self._header and below and is_units(split(below[0], self.layout.delimiter)):
+            self._line += 1
+        self._first = "\n".join(lines[self._line :])
 
     def place(self, names: Mapping[int, str], name: str) -> int | None:
         """The one column that `names` calls `name`, if any."""
@@ -135,7 +145,7 @@ class Table:
         return found[0] if found else None
 
     def blocks(self) -> Iterator[Block]:
-        """The data, without empty rows, comments or repeats of the header. Short rows are padded."""
+        """The data, without empty rows, comments or repeated headers. Short rows are padded."""
         text = self._first or self._read()
         while text:
             block = self._split_plain(text) or self._split_any(text)
@@ -143,9 +153,9 @@ class Table:
                 yield block
             text = self._read()
 
-    def _read(self) -> str:
+    def _read(self, size: int = _BLOCK_CHARACTERS) -> str:
         """The next whole lines."""
-        text = self._stream.read(_BLOCK_CHARACTERS)
+        text = self._stream.read(size)
         return text and text + self._rest_of_line(self._line + text.count("\n") + 1, len(text))
 
     def _rest_of_line(self, number: int, pending: int = 0) -> str:

@@ -34,6 +34,7 @@ _STAMP = re.compile(
     r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<utc>z|utc|gmt)?"
     r"(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?"
 )
+_SERIAL = re.compile(r"4[0-7]\d{3}([.,]\d*[1-9])?[.,]?0*")  # the years 2009 to 2031
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.] ?(\d\d?)[-/.] ?(\d\d?)\.?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\b")
 _DAY_NAME = re.compile(r"(?P<d>\d\d?)\.?[- /]?(?P<m>[a-z]{3,9})\.?,?[- /]?(?P<y>\d{4}|\d\d)")
@@ -106,6 +107,7 @@ class Clock:
     def seconds(self, cells: Sequence[str], lines: NDArray[np.int64]) -> NDArray[np.float64]:
         if not self._form and is_number(cells[0]):
             self._form, self._example = "a number", clean(cells[0])
+            self._refuse_serial_dates(cells, int(lines[0]))
         if self._form == "a number":
             values = self._numbers.read({"time": cells}, lines)["time"]
             values[np.abs(values) > 1e300] = np.nan
@@ -121,6 +123,16 @@ class Clock:
                 cause = "the time is missing" if is_missing(cell) else cause
                 raise InputError(cause, self._path, int(lines[row])) from None
         return values
+
+    def _refuse_serial_dates(self, cells: Sequence[str], line: int) -> None:
+        """A spreadsheet may save a date as its count of days since 1900, such as 45306.41667."""
+        serials = [_SERIAL.fullmatch(clean(cell)) for cell in cells[:100]]
+        if all(serials) and any(found and len(found[1] or "") > 5 for found in serials):
+            cause = (
+                f"time {self._example!r} is ambiguous: seconds, or a spreadsheet's count of days; "
+                "format the column as dates, or round seconds to four decimals"
+            )
+            raise InputError(cause, self._path, line)
 
     def _stamp(self, text: str, nearby: Sequence[str]) -> float:
         stamp = None

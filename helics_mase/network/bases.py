@@ -43,6 +43,20 @@ def dead_buses(dss: IDSS) -> set[str]:
     return set(buses) - {bus for bus, off in zip(buses, dead, strict=True) if not off}
 
 
+def misfit(dss: IDSS) -> tuple[str, float] | None:
+    """A node and its per-unit voltage, if that is so far from 1 that the base must be wrong."""
+    circuit = dss.ActiveCircuit
+    per_unit = circuit.AllBusVmagPu
+    if not ((per_unit > 2) | ((per_unit > 0.01) & (per_unit < 0.1))).any():
+        return None
+    highest: dict[str, tuple[float, str]] = {}
+    for node, value in zip(circuit.AllNodeNames, per_unit.tolist(), strict=True):
+        bus, _, conductor = node.rpartition(".")
+        if conductor in ("1", "2", "3"):
+            highest[bus] = max(highest.get(bus, (0, "")), (value, node))
+    return next(((node, pu) for pu, node in highest.values() if pu > 2 or 0.01 < pu < 0.1), None)
+
+
 def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
     """Set a base where there is none, and on `unbased`. `listed`: the script set VoltageBases."""
     circuit = dss.ActiveCircuit

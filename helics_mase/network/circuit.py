@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import os
 import tempfile
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 from dss import IDSS, ControlModes, DSSException
 
 from helics_mase import limits
-from helics_mase.errors import InputError
-from helics_mase.network.bases import fill_bases
-from helics_mase.network.engine import contained, new_engine
-from helics_mase.network.script import Script, solve
+from helics_mase.errors import InputError, MaseWarning
+from helics_mase.network.bases import fill_bases, misfit
+from helics_mase.network.engine import contained, message, new_engine, solve
+from helics_mase.network.script import Script
 
 _ITERATIONS = 200  # OpenDSS's 15, and 10 for controls, are too few for large feeders
 
@@ -33,7 +34,7 @@ def open_circuit(path: str | os.PathLike[str]) -> Circuit:
 
     The power flow at rated load need not have converged.
     """
-    path = Path(os.path.realpath(path))
+    path = Path(os.path.normpath(Path(path).absolute()))  # as in OpenDSS, links are not followed
     try:
         with contained(), tempfile.TemporaryDirectory(prefix="helics-mase-") as scratch:
             dss = new_engine()
@@ -41,8 +42,7 @@ def open_circuit(path: str | os.PathLike[str]) -> Circuit:
             script.run(path)
             _prepare(dss, script, path)
     except DSSException as error:
-        message = " ".join(error.args[1].split())
-        raise InputError(f"OpenDSS cannot solve this circuit: {message}", path) from None
+        raise InputError(f"OpenDSS cannot solve this circuit: {message(error)}", path) from None
     except OSError as error:
         cause = f"cannot copy the feeder's data to a temporary folder: {error}"
         raise InputError(cause, path) from None
@@ -57,7 +57,13 @@ def _prepare(dss: IDSS, script: Script, path: Path) -> None:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
     fill_bases(dss, script.unbased, script.lists_bases)
     solution = dss.ActiveCircuit.Solution
+    if solution.ControlMode == ControlModes.Off and dss.ActiveCircuit.RegControls.Count:
+        cause = "the script turns controls off, but they act here; disable each one to hold its tap"
+        warnings.warn(f"{path}: {cause}", MaseWarning, stacklevel=3)
     solution.ControlMode = ControlModes.Static
     solution.MaxIterations = max(solution.MaxIterations, _ITERATIONS)
     solution.MaxControlIterations = max(solution.MaxControlIterations, _ITERATIONS)
     solve(dss)
+    if solution.Converged and (found := misfit(dss)):
+        cause = f"node {found[0]} is at {found[1]:.3g} pu; is its voltage in 'Set VoltageBases'?"
+        warnings.warn(f"{path}: {cause}", MaseWarning, stacklevel=3)

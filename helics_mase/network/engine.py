@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dss import DSS, IDSS
+from dss import DSS, IDSS, DSSException
 from dss_python_backend.events import EventCallbackManager
 
 # With AllowChangeDir on, merely making an engine changes the working directory.
@@ -17,6 +17,7 @@ _SETTINGS = (
     (DSS.Error, "UseExceptions", True),
 )
 _LOCK = threading.RLock()
+_CONTROLS_UNSETTLED = 485  # the engine's error number
 
 
 @contextmanager
@@ -41,12 +42,27 @@ def new_engine() -> IDSS:
     """An engine of its own, whose memory is freed once nothing refers to it."""
     with contained():
         engine = DSS.NewContext()
-    engine.AdvancedTypes = False
     # dss-python lists every context in three weak dictionaries whose values hold their keys, so
     # none would ever be freed. The lists serve only callbacks, which are not used here.
     api = engine._api_util
+    api._allow_complex = False  # inherited from the caller; its public setter is process-wide
     api.unregister_callbacks()
     api.unregister_callbacks = lambda: None  # its destructor would list the context again
     for contexts in (IDSS._ctx_to_dss, api._ctx_to_util, EventCallbackManager._ctx_to_manager):
         del contexts[api.ctx]
     return engine
+
+
+def solve(dss: IDSS) -> None:
+    """Solve a snapshot. Controls that keep hunting are left where they are."""
+    try:
+        dss.ActiveCircuit.Solution.Solve()
+    except DSSException as error:
+        if error.args[0] != _CONTROLS_UNSETTLED:
+            raise
+        dss.Text.Command = "// any command lifts the engine's abort flag"
+
+
+def message(error: DSSException) -> str:
+    """The engine's complaint, on one line."""
+    return " ".join(error.args[1].split())[:400]

@@ -38,19 +38,23 @@ def candidates(name: str, folders: Sequence[Path]) -> Iterator[tuple[Path, bool]
 def not_found(name: str, folder: Path) -> str:
     """Say which file is missing, and which one beside it has the nearest name."""
     *parents, leaf = name.replace("\\", "/").split("/")
-    folder = _walk(folder, parents) or folder
-    return f"{unknown('file', leaf, _entries(folder))} (looked for {name} from {folder})"
+    if found := _walk(folder, parents):
+        return f"in {found}, {unknown('file', leaf, _entries(found))}"
+    return f"cannot find {name} from {folder}: its folder does not exist"
 
 
 def _walk(path: Path, parts: Sequence[str]) -> Path | None:
     for part in parts:
+        if part == "..":
+            path = path.parent
+            continue
         if not os.path.exists(path / part):  # noqa: PTH110 (pathlib raises for a name too long)
             matches = [entry for entry in _entries(path) if _folded(entry) == _folded(part)]
             if not matches:
                 return None
             part = matches[0]
         path /= part
-    return path.resolve()
+    return path
 
 
 def _entries(folder: Path) -> list[str]:

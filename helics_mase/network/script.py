@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 import shutil
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from dss import IDSS, DSSException
@@ -18,13 +19,14 @@ from helics_mase.errors import InputError, MaseWarning, unknown
 from helics_mase.files.text import read_text, too_large
 from helics_mase.network import paths, syntax
 from helics_mase.network.bases import dead_buses
+from helics_mase.network.engine import message, solve
 from helics_mase.network.syntax import Parameter, join
 
 # Commands that reach the engine as they are. Those neither here nor in `Script._command` only
 # report, plot, write or step through time, and are skipped.
 _PASSED = {
     *("select", "enable", "disable", "open", "close", "remove", "var", "reset", "init", "buildy"),
-    *("makebuslist", "reprocessbuses", "makeposseq", "reduce", "reconductor", "rephase"),
+    *("makebuslist", "reprocessbuses", "makeposseq", "reduce", "reconductor"),
     *("allocateloads", "setloadandgenkv", "setbusxy"),
 }
 # Options that write files, outlive the engine, start threads, or leave the power flow.
@@ -33,6 +35,7 @@ _SKIPPED_OPTIONS = {
     *("voltexceptionreport", "recorder", "querylog", "showexport", "showreports", "casename"),
     *("registryupdate", "dssvisualizationtool", "activeactor", "cpu", "parallel", "loadmodel"),
     *("concatenatereports", "coverage", "num_subcircuits", "adiakoptics", "linkbranches"),
+    "usemylinkbranches",
 }
 # Classes with a property that reads a file, writes one, or loads a library.
 _SHAPES = {"loadshape", "tshape", "priceshape", "growthshape", "xycurve", "spectrum"}
@@ -47,7 +50,7 @@ _TIME_MODES = {"da": "daily", "du": "duty", "y": "yearly"}
 
 _PLAIN_EDIT = re.compile(r"(?:new|edit)[ \t]+(?:object=)?\"?(\w+)\.|~[ \t]", re.IGNORECASE)
 _ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
-_REDEFINED, _CONTROLS_UNSETTLED = 266, 485  # the engine's error numbers
+_REDEFINED = 266  # the engine's error number
 
 
 class Script:
@@ -64,7 +67,7 @@ class Script:
         self._stack: list[Path] = []
         self._line = self._runs = self._copies = 0
         self._class = ""  # of the element that `~` continues
-        self._snapshot = True
+        self._snapshot, self._cleared = True, False
         self._warned: set[str] = set()
         dss.DataPath = str(scratch)
 
@@ -76,14 +79,28 @@ class Script:
         for number, line in syntax.statements(text):
             self._line = number
             try:
-                self._statement(line)
+                if self._cleared:
+                    self._clear()
+                self._define(line)
             except DSSException as error:
-                code, message = error.args
-                message = " ".join(message.split())[:400]
-                if code != _REDEFINED:
-                    raise self._error(f"OpenDSS says: {message}") from None
-                self._warn("redefined", message)
+                raise self._error(f"OpenDSS says: {message(error)}") from None
         self._stack.pop()
+
+    def _clear(self) -> None:
+        self._dss.Text.Command = "clear"
+        self.time_mode, self._snapshot, self._cleared = None, True, False
+        self.lists_bases, self.unbased, self._class = False, set(), ""
+
+    def _define(self, line: str) -> None:
+        try:
+            self._statement(line)
+        except DSSException as error:
+            if error.args[0] != _REDEFINED:
+                raise
+            # OpenDSS on Windows warns and edits the element; this engine would drop the line.
+            _, element, *rest = syntax.parameters(line)
+            self._warn("redefined", f"{element.value} is defined twice; read as an edit")
+            self._statement(f"edit {join([element, *rest])}")
 
     def _statement(self, line: str) -> None:
         # Nearly every line defines a plain element, and need not be taken apart.
@@ -126,10 +143,8 @@ class Script:
                 self._dss.Text.Command = "makebuslist"
                 if self._snapshot:  # it may move taps that the script then locks
                     solve(self._dss)
-            case "clear" | "clearall":
-                self._dss.Text.Command = "clear"
-                self.time_mode, self._snapshot = None, True
-                self.lists_bases, self.unbased = False, set()
+            case "clear" | "clearall" | "newactor":
+                self._cleared = True  # put off, in case it only tidies up at the end
             case "calcvoltagebases":
                 # Without a list the engine would pick from a few American voltages of its own.
                 self._dss.Text.Command = command if self.lists_bases else "makebuslist"
@@ -140,6 +155,9 @@ class Script:
                 self.unbased.discard(items[0].value.lower())
             case "buscoords" | "latlongcoords" if items:
                 self._coordinates(command, items)
+            case "interpolate" | "rotate":
+                with suppress(DSSException):  # coordinates again
+                    self._dss.Text.Command = join([verb, *items])
             case "estimate":  # allocates loads, then writes a report
                 self._dss.Text.Command = "allocateloads"
             case "doscmd":
@@ -196,12 +214,15 @@ class Script:
                 self.time_mode = _TIME_MODES.get(value[:2]) or _TIME_MODES.get(value[:1])
             elif item.name == "datapath":
                 self._change_folder(item.value)
+            elif item.name in _SKIPPED_OPTIONS:
+                continue
             elif item.name not in self._options.names:
                 self._warn(
                     item.name, f"skipped {unknown('option', item.name, self._options.names)}"
                 )
-            elif item.name not in _SKIPPED_OPTIONS and not item.name.startswith("mark"):
-                self._class = value if item.name in ("class", "type") else ""
+            else:
+                if item.name in ("class", "type", "object", "element"):
+                    self._class = value if item.name in ("class", "type") else ""
                 self._dss.Text.Command = f"set {self._array(item)}"
                 self.lists_bases |= item.name == "voltagebases"
 
@@ -232,7 +253,7 @@ class Script:
             self._dss.Text.Command = "makebuslist"
             self._dss.Text.Command = f"{command} {copy}"
         except (InputError, DSSException) as error:  # only the maps need them
-            cause = error.cause if isinstance(error, InputError) else error.args[1]
+            cause = error.cause if isinstance(error, InputError) else message(error)
             self._warn(command, f"bus coordinates skipped: {cause}")
 
     def _find(self, *names: str) -> Path:
@@ -265,16 +286,6 @@ class Script:
         if topic not in self._warned:
             self._warned.add(topic)
             warnings.warn(str(self._error(cause)), MaseWarning, stacklevel=2)
-
-
-def solve(dss: IDSS) -> None:
-    """Solve a snapshot. Controls that keep hunting are left where they are."""
-    try:
-        dss.ActiveCircuit.Solution.Solve()
-    except DSSException as error:
-        if error.args[0] != _CONTROLS_UNSETTLED:
-            raise
-        dss.Text.Command = "// any command lifts the engine's abort flag"
 
 
 def _may_name_file(line: str) -> bool:
