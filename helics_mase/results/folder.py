@@ -59,7 +59,9 @@ def read_summary(folder: Path) -> Summary:
         raise InputError("is not the summary of a helics-mase run", path)
     if summary["format"] > FORMAT:
         raise InputError(f"format {summary['format']} needs a newer helics-mase", path)
-    return blank_summary() | summary
+    if not summary.keys() >= blank_summary().keys():
+        raise InputError("is not the summary of a helics-mase run: it lacks keys", path)
+    return summary
 
 
 def keep_earlier(results_folder: str | os.PathLike[str]) -> Path | None:
