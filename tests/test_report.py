@@ -17,8 +17,8 @@ from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.network.areas import partition
 from helics_mase.network.reader import load_network
 from helics_mase.results import plots
-from helics_mase.results.description import describe
-from helics_mase.results.layout import distance, draw
+from helics_mase.results.description import describe, distance
+from helics_mase.results.layout import draw
 from helics_mase.results.reader import open_results
 from helics_mase.results.recorder import Recorder
 
@@ -155,8 +155,8 @@ def test_an_area_without_coordinates_is_a_tree_beside_the_map():
 
 def test_distance_counts_branches_where_lines_have_no_length():
     run = described()
-    assert distance(run)[1] == "km"
+    assert distance(run.tree, run.node_bus)[1] == "km"
     tree = replace(run.tree, distance_km=0 * run.tree.distance_km)
-    along, unit = distance(replace(run, tree=tree))
+    along, unit = distance(tree, run.node_bus)
     assert unit == "branches"
     assert np.array_equal(along, np.where(tree.parent < 0, 0, along[tree.parent] + 1))

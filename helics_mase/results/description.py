@@ -16,7 +16,7 @@ from helics_mase.network.tree import BusTree, bus_tree
 
 _SNAPSHOTS = 100
 _FEWEST_SNAPSHOTS = 4
-_SNAPSHOT_NODES = 1_200_000  # over all snapshots, which then take under 70 MB
+_SNAPSHOT_NODES = 1_200_000  # over all snapshots, which then take about 60 MB
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,6 +88,15 @@ def describe(
     )
 
 
+def distance(tree: BusTree, buses: Ints) -> tuple[Floats, str]:
+    """Each bus's distance from the source, and its unit: km, unless few `buses` have a length."""
+    if (tree.distance_km[buses] > tree.distance_km[tree.parent[buses]]).mean() > 0.3:
+        return tree.distance_km, "km"
+    first = np.argsort(tree.order)
+    ended = np.bincount(first + tree.size, minlength=len(first) + 1).cumsum()
+    return (first - ended[first]).astype(float), "branches"  # subtrees begun and not yet ended
+
+
 def _named(network: Network, names: Sequence[str]) -> list[int]:
     rows = []
     for name in names:
@@ -103,7 +112,7 @@ def _far_ends(partition: Partition, tree: BusTree, meter_nodes: Ints) -> list[in
     network, node_area = partition.network, partition.layout.node_area
     unmetered = np.ones(len(network.nodes), bool)
     unmetered[meter_nodes] = False
-    bus = network.node_bus
-    keys = (-tree.size[bus], tree.distance_km[bus], unmetered, network.primary, network.energised)
+    far = distance(tree, network.node_bus[network.primary])[0][network.node_bus]
+    keys = (far, unmetered, network.primary, network.energised)
     best_first = np.lexsort(keys)[::-1]
     return best_first[np.unique(node_area[best_first], return_index=True)[1]].tolist()

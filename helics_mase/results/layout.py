@@ -57,17 +57,6 @@ def draw(run: RunDescription) -> Drawing:
     return Drawing(xy, buses, np.stack([start, corner, end], axis=1), links, as_tree)
 
 
-def distance(run: RunDescription) -> tuple[Floats, str]:
-    """Each bus's distance from the source and its unit: km, unless few lines have a length."""
-    tree = run.tree
-    buses = np.unique(run.node_bus[run.primary])
-    if (tree.distance_km[buses] > tree.distance_km[tree.parent[buses]]).mean() > 0.3:
-        return tree.distance_km, "km"
-    first = np.argsort(tree.order)
-    ended = np.bincount(first + tree.size, minlength=len(first) + 1).cumsum()
-    return (first - ended[first]).astype(float), "branches"
-
-
 def _trusted(xy: Floats) -> Floats:
     known = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
     if known.any():

@@ -15,8 +15,8 @@ from matplotlib.lines import Line2D
 
 from helics_mase.arrays import Floats
 from helics_mase.results import style
-from helics_mase.results.description import RunDescription
-from helics_mase.results.layout import Drawing, distance, draw
+from helics_mase.results.description import RunDescription, distance
+from helics_mase.results.layout import Drawing, draw
 from helics_mase.results.reader import Results
 from helics_mase.results.scores import error_pct, live
 from helics_mase.results.snapshot import Snapshot
@@ -47,10 +47,11 @@ def area_map(results: Results) -> Figure:
     metered = drawing.xy[np.unique(run.node_bus[run.meter_nodes])]
     size = float(np.clip(36 / max(len(metered), 1) ** 0.5, 1.5, 8))
     meters = panel.plot(*metered.T, "o", mfc="white", ms=size, mec=style.INK, mew=size / 5)
-    meters[0].set_label("voltage meter")
-    source = panel.plot(*drawing.xy[drawing.buses[0]], "s", c=style.INK, ms=7, label="source")
+    source = panel.plot(*drawing.xy[drawing.buses[0]], "s", c=style.INK, ms=10, label="source")
+    meters[0].set(label="voltage meter", zorder=3)
     style.title(panel, "Areas and meters")
-    style.legend(figure, _area_handles(run) + meters + source, columns=4)
+    handles = _area_handles(run) + meters + source
+    style.legend(figure, handles, columns=5 if len(handles) <= 5 else 4)
     return figure
 
 
@@ -107,7 +108,7 @@ def voltage_profile(results: Results, step: int | None = None) -> Figure:
         return figure
     nodes = np.flatnonzero(run.primary)
     phase = np.array([int(name.rpartition(".")[2]) - 1 for name in run.nodes[nodes].tolist()]) % 3
-    along, unit = distance(run)
+    along, unit = distance(run.tree, run.node_bus[nodes])
     v_pu = live(np.abs(snapshot.voltage))
     points = np.column_stack([along[run.node_bus], v_pu])
     sigma_pu, bars = snapshot.sigma_pu, "±1.96 sigma"
