@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, MaseWarning
 from helics_mase.files.tables import clean
 
 _MISSING = re.compile(
@@ -79,8 +80,12 @@ class Numbers:
                 if not (found := mark in text and _DOUBTFUL[mark].search(text)):
                     continue
                 row = min(text.count("\n", 0, found.start()), len(lines) - 1)
-                groups = self._proven[name] == {_OTHER[mark]}
-                self._assumed[name, mark] = groups, found[0].strip(), int(lines[row])
+                example, line = found[0].strip(), int(lines[row])
+                groups = self._proven[name] == self._anywhere() == {_OTHER[mark]}
+                self._assumed[name, mark] = groups, example, line
+                if groups:
+                    cause = f"the {mark!r} in {name} {example!r} is taken to mark thousands"
+                    warnings.warn(f"{self._path}, line {line}: {cause}", MaseWarning, stacklevel=2)
             if self._groups_thousands(name, mark):
                 thousands = mark
         values = None if thousands or "_" in text else _plain(cells, text)
@@ -94,12 +99,16 @@ class Numbers:
         values[np.isinf(values)] = np.nan
         return values
 
+    def _anywhere(self) -> set[str]:
+        """The decimal marks that any column has shown."""
+        return set().union(*self._proven.values())
+
     def _groups_thousands(self, name: str, mark: str) -> bool:
         """What `mark` means in a doubtful number. All evidence so far must bear that out."""
         groups, example, line = self._assumed[name, mark]
-        evidence = self._proven[name] or set().union(*self._proven.values())
+        evidence = self._proven[name] or self._anywhere()
         if groups:
-            settled = evidence == {_OTHER[mark]}
+            settled = self._anywhere() == {_OTHER[mark]}
         else:
             settled = evidence == {mark} if evidence else mark in self._usual
         if not settled:

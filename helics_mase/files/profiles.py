@@ -115,8 +115,9 @@ def _layout(head: list[str], path: Path) -> Layout:
     if delimiter in (",", ONE_COLUMN) and sample and all(map(_is_spaced, sample)):
         delimiter = " "
     rows = [(index, split(line, delimiter)) for index, line in filled]
-    rows = [row for row in rows[:5] if not is_units(row[1])] + rows[5:]
-    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    rows = rows[:1] + [row for row in rows[1:] if not is_units(row[1])]
+    numeric = {i for _, cells in rows[-3:] for i, cell in enumerate(cells) if _is_datum(cell)}
+    first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells, numeric)), None)
     if first is None:
         raise InputError("the file holds no numbers", path)
     start, width = rows[first][0], max(len(cells) for _, cells in rows[first : first + 3])
@@ -137,13 +138,17 @@ def _is_spaced(line: str) -> bool:
     return len(cells) > 1 and all(is_number(cell) and cell[-1] != "," for cell in cells)
 
 
-def _is_data(cells: list[str]) -> bool:
-    """Whether a row is data. Notes may stand beside numbers, but titles hold numbers too."""
-    numbers, stamps = sum(map(is_number, cells)), sum(map(is_stamp, cells))
-    words = sum(not is_missing(cell) for cell in cells) - numbers - stamps
-    if not words:
-        return bool(numbers) or not stamps
-    return bool(numbers) and (bool(stamps) or numbers >= words) and cells[0].lower() != "time"
+def _is_datum(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
+
+
+def _is_data(cells: list[str], numeric: set[int]) -> bool:
+    """Whether a row is data, damaged or not. Titles and headers may hold numbers too."""
+    if not any(map(is_number, cells)):
+        return all(map(is_missing, cells))
+    return _is_datum(cells[0]) or all(
+        _is_datum(cell) or is_missing(cell) for i, cell in enumerate(cells) if i in numeric
+    )
 
 
 def _has_decimal_commas(lines: list[str], headed: bool, path: Path, start: int) -> bool:

@@ -30,7 +30,7 @@ from helics_mase.files.tables import (
     missing_header,
     open_table,
 )
-from helics_mase.files.times import Clock, time_cells, time_columns
+from helics_mase.files.times import Clock, is_stamp, time_cells, time_columns
 
 _REQUIRED = ("kind", "location", "value")
 _ROW = np.dtype(
@@ -203,6 +203,9 @@ class _Parser:
     def _timed(self, block: Block) -> Rows:
         """A row for each of the block's, with its time filled in."""
         count = len(block.lines)
+        if not self._time_columns and any(is_stamp(cells[0]) for cells in block.columns):
+            cause = "the row holds a date or time, but no column is named 'time'"
+            raise InputError(cause, self._path, int(block.lines[0]))
         cells = time_cells(block, self._time_columns) if self._time_columns else ["0"] * count
         if len(self._times) + count > len(self._known):
             self._times.clear()

@@ -6,6 +6,7 @@ import difflib
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -14,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from helics_mase.errors import InputError, unknown
+from helics_mase.errors import InputError, MaseWarning, unknown
 from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.tables import Block, Table, clean
 
@@ -66,8 +67,11 @@ def time_columns(table: Table) -> tuple[list[int], float]:
     time = table.place(meanings, "count") if time is None else time
     columns = [index for index in (table.place(meanings, "date"), time) if index is not None]
     if not columns:  # taking it for an extra column would merge all the times into one
-        for name in difflib.get_close_matches("time", [n.lower()[:99] for n in names], 1, 0.75):
-            raise InputError(unknown("column", name, ["time"]), table.path, table.layout.start)
+        for name in (name.lower()[:99] for name in names):
+            if re.search(r"(^|[ _])time(?! ?_?zone)", name) or difflib.get_close_matches(
+                "time", [name], 1, 0.75
+            ):
+                raise InputError(unknown("column", name, ["time"]), table.path, table.layout.start)
     return columns, 1.0 if time is None else units[time]
 
 
@@ -107,7 +111,7 @@ class Clock:
     def seconds(self, cells: Sequence[str], lines: NDArray[np.int64]) -> NDArray[np.float64]:
         if not self._form and is_number(cells[0]):
             self._form, self._example = "a number", clean(cells[0])
-            self._refuse_serial_dates(cells, int(lines[0]))
+            self._note_serial_dates(cells, int(lines[0]))
         if self._form == "a number":
             values = self._numbers.read({"time": cells}, lines)["time"]
             values[np.abs(values) > 1e300] = np.nan
@@ -124,15 +128,15 @@ class Clock:
                 raise InputError(cause, self._path, int(lines[row])) from None
         return values
 
-    def _refuse_serial_dates(self, cells: Sequence[str], line: int) -> None:
+    def _note_serial_dates(self, cells: Sequence[str], line: int) -> None:
         """A spreadsheet may save a date as its count of days since 1900, such as 45306.41667."""
         serials = [_SERIAL.fullmatch(clean(cell)) for cell in cells[:100]]
         if all(serials) and any(found and len(found[1] or "") > 5 for found in serials):
             cause = (
-                f"time {self._example!r} is ambiguous: seconds, or a spreadsheet's count of days; "
-                "format the column as dates, or round seconds to four decimals"
+                f"time {self._example!r} is taken as seconds; if it is a spreadsheet's count of "
+                "days, format the column as dates"
             )
-            raise InputError(cause, self._path, line)
+            warnings.warn(f"{self._path}, line {line}: {cause}", MaseWarning, stacklevel=2)
 
     def _stamp(self, text: str, nearby: Sequence[str]) -> float:
         stamp = None

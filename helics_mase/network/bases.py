@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 from dss import IDSS
@@ -68,15 +68,17 @@ def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
     if len(given) == len(names):
         return
 
-    levels, ratings = _Levels(), []
-    for buses, kvs, weight in _equipment(dss):
+    levels, rated = _Levels(), []
+    for buses, kvs, kva in _equipment(dss):
         if not kvs or max(kvs) < 1.01 * min(kvs):  # a line or a regulator
             for bus in buses[1:]:
                 levels.join(buses[0], bus)
-        ratings += [(weight, bus, kv) for bus, kv in zip(buses, kvs, strict=False) if kv > 0]
+        rated += [(bus, kv, kva) for bus, kv in zip(buses, kvs, strict=False) if kv > 0]
+    ratings = defaultdict(list)
+    for bus, kv, kva in rated:
+        ratings[levels.of(bus)].append((kv, kva))
     legal = [kv / _SQRT3 for kv in circuit.Settings.VoltageBases if listed and kv > 0]
-    ratings.sort(key=lambda rating: rating[0])  # the weightiest comes last, and so wins
-    base = {levels.of(bus): _nearest(kv, legal) for _, bus, kv in ratings}
+    base = {level: _nearest(_nominal(found), legal) for level, found in ratings.items()}
     neighbours = defaultdict(list)
     for name, kv in given.items():
         neighbours[levels.of(name)].append(kv)
@@ -92,13 +94,24 @@ def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
             )
 
 
+def _nominal(ratings: list[tuple[float, float]]) -> float:
+    """A level's kV from (kV, kVA) ratings: a source's, else the commonest, else the largest's."""
+    kv, kva = max(ratings, key=lambda rating: rating[1])
+    if math.isinf(kva):
+        return kv
+    if kva and kv < 1:  # a 240 V load on a 120/240 V service says nothing of the base
+        ratings = [rating for rating in ratings if rating[1]]
+    votes = Counter(f"{kv:.3g}" for kv, _ in ratings)
+    return max(ratings, key=lambda rating: (votes[f"{rating[0]:.3g}"], rating[1]))[0]
+
+
 def _nearest(kv: float, legal: list[float]) -> float:
     best = min(legal, key=lambda base: abs(kv / base - 1), default=kv)
     return best if abs(kv / best - 1) < _NEAR else kv
 
 
 def _equipment(dss: IDSS) -> Iterator[tuple[list[str], list[float], float]]:
-    """Each element's buses, their rated kV to neutral if any, and how far to trust those."""
+    """Each element's buses, their rated kV to neutral if any, and a transformer's kVA."""
     circuit = dss.ActiveCircuit
     element = circuit.ActiveCktElement
     for index, name in enumerate(circuit.AllElementNames):
@@ -116,7 +129,7 @@ def _equipment(dss: IDSS) -> Iterator[tuple[list[str], list[float], float]]:
             rated = zip(_numbers(dss, "kvs" if wound else "kv"), terminals, strict=False)
             kvs = [kv / _SQRT3 if phases > 1 or _across(at) else kv for kv, at in rated]
             steps = wound and max(kvs) >= 1.01 * min(kvs)  # a regulator may be rated for more
-            yield buses, kvs, _numbers(dss, "kvas")[0] if steps else -1 / phases
+            yield buses, kvs, _numbers(dss, "kvas")[0] if steps else 0
 
 
 def _across(terminal: str) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -50,6 +51,8 @@ def new_engine() -> IDSS:
     api.unregister_callbacks = lambda: None  # its destructor would list the context again
     for contexts in (IDSS._ctx_to_dss, api._ctx_to_util, EventCallbackManager._ctx_to_manager):
         del contexts[api.ctx]
+    # The function table refers to itself, and the collector cannot see the memory behind it.
+    weakref.finalize(api, vars(api.lib).clear).atexit = False
     return engine
 
 
