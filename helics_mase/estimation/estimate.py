@@ -31,6 +31,7 @@ class Estimate:
     power: Floats | None = None  # (E, 2) kW and kvar; over HELICS they stay with their areas
     sigma_pu: Floats | None = None  # (N,) with `Settings.uncertainty`
     rejected: tuple[Rejection, ...] = ()
+    widened: tuple[str, ...] = ()  # elements whose reading lay far outside their bounds
     stale_areas: tuple[str, ...] = ()
     changes_pu: tuple[float, ...] = ()  # the largest voltage change of each iteration
 

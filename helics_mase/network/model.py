@@ -116,6 +116,10 @@ class Injections:
     def leg_element(self) -> Ints:
         return np.repeat(np.arange(len(self.names)), self.legs)
 
+    @cached_property
+    def stores(self) -> Bools:
+        return self.of_class("Storage")
+
     def of_class(self, name: str) -> Bools:
         return np.char.startswith(self.names, name + ".")
 

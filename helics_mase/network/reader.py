@@ -19,6 +19,7 @@ from helics_mase.network.switching import is_closed, open_disabled_ties, switch_
 _BRANCHES = ("Vsource", "Line", "Transformer", "AutoTrans", "Capacitor", "Reactor", "Fault")
 _INJECTIONS = ("Load", "Generator", "PVSystem", "Storage")
 _REFUSED = ("VCCS", "UPFC", "IndMach012", "GICsource", "GICLine", "GICTransformer", "VSConverter")
+_OWN_CURSOR = ("Line", "Transformer", "Capacitor", "Load", "Generator", "PVSystem")
 # By OpenDSS's LineUnits: none, mi, kft, km, m, ft, in, cm, mm.
 _KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
 _LIVE_PU = 0.3  # below it a node is a neutral, where a relative error means nothing
@@ -101,11 +102,13 @@ def _enabled(circuit: Circuit, kind: str) -> Iterator[Any]:
     """Make each enabled element of a class the active one in turn."""
     dss = circuit.dss.ActiveCircuit
     circuit.dss.SetActiveClass(kind)
-    more = dss.ActiveClass.First
+    # A class with an interface of its own keeps its own cursor, which the general one leaves alone.
+    cursor = getattr(dss, kind + "s") if kind in _OWN_CURSOR else dss.ActiveClass
+    more = cursor.First
     while more:
         if dss.ActiveCktElement.Enabled:
             yield dss.ActiveCktElement
-        more = dss.ActiveClass.Next
+        more = cursor.Next
 
 
 def _read_buses(dss: Any) -> tuple[Floats, Floats]:
