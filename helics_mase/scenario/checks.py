@@ -1,0 +1,171 @@
+"""Rules that span several keys of a scenario."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from typing import Any
+
+from helics_mase.errors import unknown
+from helics_mase.limits import MAX_AREAS
+from helics_mase.scenario.schema import Scenario
+from helics_mase.scenario.table import MAX_SECONDS
+
+_OURS = re.compile(r"grid|dso|broker|(meters|ams)\d*", re.IGNORECASE)
+_FILE_SAFE = re.compile(r"\w[\w.-]{0,63}")  # these names become log files and folders
+_ADDRESS = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]*")
+_UNITS = {
+    "v_pu": ("pu", "V", "kV"),
+    "angle_deg": ("deg", "rad"),
+    "p_kw": ("W", "kW", "MW"),
+    "q_kvar": ("var", "kvar", "Mvar"),
+    "flow_kw": ("W", "kW", "MW"),
+    "flow_kvar": ("var", "kvar", "Mvar"),
+    "current_a": ("A",),
+    "tap": ("pu",),
+    "closed": (),
+}
+
+
+def check(scenario: Scenario) -> None:
+    for rule in (_run, _meters, _events, _federates, _hosts, _sources):
+        rule(scenario)
+
+
+def _one_of(scenario: Scenario, table: Any, names: tuple[str, ...], *where: str | int) -> None:
+    given = [name for name in names if getattr(table, name) not in (None, ())]
+    if len(given) != 1:
+        cause = f"give exactly one of {', '.join(names)}"
+        raise scenario.error(cause, *where, *given[1:2])
+
+
+def _run(scenario: Scenario) -> None:
+    if len(scenario.area_federates()) > MAX_AREAS:
+        raise scenario.error(f"the limit is {MAX_AREAS} areas", "areas")
+    if scenario.steps * scenario.step_seconds > MAX_SECONDS:
+        raise scenario.error(f"a run can last {MAX_SECONDS:,.0f} seconds at most", "steps")
+    if scenario.results.v_min_pu >= scenario.results.v_max_pu:
+        raise scenario.error("v_min_pu should be below v_max_pu", "results", "v_min_pu")
+    if not scenario.federation.publish:
+        raise scenario.error("publish lists no node", "federation", "publish")
+    if scenario.network_faults.delay and not scenario.network_faults.delay_seconds:
+        raise scenario.error("delay needs delay_seconds", "network_faults", "delay")
+    if scenario.pv.at or scenario.pv.count:
+        _one_of(scenario, scenario.pv, ("at", "count"), "pv")
+        if not scenario.pv.penetration:
+            raise scenario.error("added PV needs a penetration above zero", "pv", "penetration")
+
+
+def _meters(scenario: Scenario) -> None:
+    count = scenario.federation.meter_federates
+    cause = f"federate should be at most {count}, the meter_federates of [federation]"
+    if scenario.pseudo.federate > count:
+        raise scenario.error(cause, "pseudo", "federate")
+    for row, meters in enumerate(scenario.meters):
+        _one_of(scenario, meters, ("locations", "file", "share", "count"), "meters", row)
+        if meters.federate and meters.federate > count:
+            raise scenario.error(cause, "meters", row, "federate")
+        if meters.kind in ("tap", "closed") and (meters.sigma or meters.period_seconds):
+            exact = f"{meters.kind} is reported exactly and every step, with no sigma or period"
+            raise scenario.error(exact, "meters", row, "kind")
+    for row, bad in enumerate(scenario.bad_meter):
+        _one_of(scenario, bad, ("location", "count"), "bad_meter", row)
+        if not (bad.bias or bad.factor != 1 or bad.gross_sigmas or bad.stuck):
+            raise scenario.error("give bias, factor, gross_sigmas or stuck", "bad_meter", row)
+        if bad.kind in ("tap", "closed") and bad.gross_sigmas:
+            exact = f"{bad.kind} has no sigma; give a bias"
+            raise scenario.error(exact, "bad_meter", row, "gross_sigmas")
+        if bad.end is not None and bad.end <= bad.start:
+            raise scenario.error("end should be after start", "bad_meter", row, "end")
+
+
+def _events(scenario: Scenario) -> None:
+    for row, event in enumerate(scenario.event):
+        _one_of(scenario, event, ("action", "property"), "event", row)
+        if (event.property is None) != (event.value is None):
+            raise scenario.error("property and value go together", "event", row, "value")
+    for name in ("event", "control", "bad_meter"):
+        if getattr(scenario, name) and not scenario.simulated:
+            cause = f"[[{name}]] needs the simulated grid, which [[source]] and [replay] replace"
+            raise scenario.error(cause, name)
+
+
+def _names(scenario: Scenario, table: str) -> list[str]:
+    names: list[str] = []
+    for row, item in enumerate(getattr(scenario, table)):
+        if not _FILE_SAFE.fullmatch(item.name):
+            cause = "a name has up to 64 letters, digits, underscores, dots and hyphens"
+            raise scenario.error(cause, table, row, "name")
+        if item.name.lower() in map(str.lower, names):
+            raise scenario.error(f"the name {item.name!r} is used twice", table, row, "name")
+        names.append(item.name)
+    return names
+
+
+def _federates(scenario: Scenario) -> None:
+    for row, name in enumerate(_names(scenario, "federate")):
+        if _OURS.fullmatch(name):
+            cause = f"the name {name!r} is kept for helics-mase's own federates"
+            raise scenario.error(cause, "federate", row, "name")
+        try:
+            shlex.split(scenario.federate[row].exec)
+        except ValueError as error:
+            cause = f"exec cannot be split into words: {str(error).lower()}"
+            raise scenario.error(cause, "federate", row, "exec") from None
+    quiet = scenario.area_federates() + scenario.meter_federates()
+    for row, silence in enumerate(scenario.silence):
+        if silence.federate.lower() not in quiet:
+            cause = unknown("AMS or measurement federate", silence.federate, quiet)
+            raise scenario.error(cause, "silence", row, "federate")
+        if silence.end <= silence.start:
+            raise scenario.error("end should be after start", "silence", row, "end")
+
+
+def _hosts(scenario: Scenario) -> None:
+    federation, hosts = scenario.federation, _names(scenario, "host")
+    if not _ADDRESS.fullmatch(federation.broker_address):
+        raise scenario.error("give a host name or an IP address", "federation", "broker_address")
+    if federation.broker_key and not re.fullmatch(r"\w[\w.+-]*", federation.broker_key, re.ASCII):
+        cause = "a key has only letters, digits and _ . + -, since it goes on a command line"
+        raise scenario.error(cause, "federation", "broker_key")
+    placed: dict[str, str] = {}
+    for row, federate in enumerate(scenario.federate):
+        if federate.host is not None:
+            if federate.host.lower() not in map(str.lower, hosts):
+                cause = unknown("host", federate.host, hosts)
+                raise scenario.error(cause, "federate", row, "host")
+            placed[federate.name.lower()] = federate.host.lower()
+    known = ["broker", "dso", *scenario.area_federates(), *scenario.meter_federates()]
+    known += ["grid"] * scenario.simulated + [federate.name for federate in scenario.federate]
+    for row, host in enumerate(scenario.host):
+        if not _ADDRESS.fullmatch(host.address):
+            raise scenario.error("give a host name or an IP address", "host", row, "address")
+        for name in host.federates:
+            where = "host", row, "federates", name
+            if name.lower() not in map(str.lower, known):
+                raise scenario.error(unknown("federate", name, known), *where)
+            if placed.setdefault(name.lower(), host.name.lower()) != host.name.lower():
+                raise scenario.error(f"{name} is on two hosts", *where)
+
+
+def _sources(scenario: Scenario) -> None:
+    if scenario.source and scenario.replay:
+        raise scenario.error("give [[source]] or [replay], not both", "replay")
+    for row, source in enumerate(scenario.source):
+        _one_of(scenario, source, ("location", "locations"), "source", row)
+        if (source.type == "vector") != bool(source.locations):
+            cause = 'type = "vector" takes locations; the other types take one location'
+            raise scenario.error(cause, "source", row, "type")
+        if source.pairs and source.type != "vector":
+            raise scenario.error('pairs needs type = "vector"', "source", row, "pairs")
+        units: tuple[str, ...] = _UNITS[source.kind]
+        if source.type == "complex" or source.pairs:  # the reading is one part of a phasor
+            if source.kind in ("tap", "closed"):
+                raise scenario.error(f"{source.kind} is never complex", "source", row, "kind")
+            if source.kind == "angle_deg":
+                units += _UNITS["v_pu"]
+            elif source.kind.endswith(("kw", "kvar")):
+                units = ("VA", "kVA", *_UNITS["p_kw"], *_UNITS["q_kvar"])
+        if source.unit is not None and source.unit not in units:
+            cause = f"{source.kind} cannot be in {source.unit}; it takes "
+            raise scenario.error(cause + (", ".join(units) or "no unit"), "source", row, "unit")

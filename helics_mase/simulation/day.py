@@ -1,0 +1,69 @@
+"""The true power of every element in time, and the forecast that a utility would have of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from helics_mase.arrays import Floats
+from helics_mase.network.circuit import Circuit
+from helics_mase.network.model import Network
+from helics_mase.scenario import Scenario
+from helics_mase.simulation.curves import Curve, Curves
+from helics_mase.simulation.noise import Knots, Stream, generator
+from helics_mase.simulation.shapes import assign_shapes
+
+_SLOW_SECONDS, _FAST_SECONDS = 600.0, 30.0
+# Shares of a load's wander: its own slow and fast parts, and a slow part common to all loads.
+_SLOW, _FAST, _COMMON = 0.6, 0.25, 0.15
+_KVAR_SPREAD = 0.25  # of `spread`: how far a load's kvar per kW is from the rated one
+
+
+class Day:
+    """Powers are (E, 2) kW and kvar in each element's own sign, at a time of the run."""
+
+    def __init__(
+        self, scenario: Scenario, circuit: Circuit, network: Network, place: Floats
+    ) -> None:
+        follows = assign_shapes(scenario, circuit, network, place)
+        loads, seed, count = scenario.loads, scenario.seed, len(follows)
+        is_load = network.injections.of_class("Load")
+        self._origin = scenario.clock_seconds
+        self._base = np.array([(item.kw, item.kvar) for item in follows]).reshape(-1, 2)
+        self._base[is_load] *= loads.scale
+        ahead = np.array([item.ahead for item in follows])
+        unknown = np.array([item.true_ahead for item in follows])
+        self._true = _pair([item.true for item in follows], ahead + unknown)
+        self._forecast = _pair([item.forecast for item in follows], ahead)
+
+        draws = generator(seed, Stream.CUSTOMERS).uniform(-1, 1, (count, 2))
+        level = 1 + loads.spread * is_load[:, None] * draws * (1, _KVAR_SPREAD)
+        self._true_base = self._base * np.cumprod(level, axis=1)
+        reach = loads.variation * is_load
+
+        def slow(knot: int) -> Floats:
+            draw = generator(seed, Stream.SLOW_WANDER, knot).uniform(-1, 1, count + 1)
+            return 1 + reach * (_SLOW * draw[1:] + _COMMON * draw[0])
+
+        def fast(knot: int) -> Floats:
+            return reach * generator(seed, Stream.FAST_WANDER, knot).uniform(-_FAST, _FAST, count)
+
+        self._slow, self._fast = Knots(slow, _SLOW_SECONDS), Knots(fast, _FAST_SECONDS)
+
+    def true(self, seconds: float) -> Floats:
+        clock = self._origin + seconds
+        wander = self._slow.bounded(clock) + self._fast.bounded(clock)
+        return self._true_base * _read(self._true, clock, wander)
+
+    def forecast(self, seconds: float) -> Floats:
+        return self._base * _read(self._forecast, self._origin + seconds, 1.0)
+
+
+def _pair(curves: list[tuple[Curve, Curve]], ahead: Floats) -> list[Curves]:
+    """The curves of kW and of kvar, or one set where they are the same."""
+    kw, kvar = [pair[0] for pair in curves], [pair[1] for pair in curves]
+    return [Curves(kw, ahead)] + ([] if kw == kvar else [Curves(kvar, ahead)])
+
+
+def _read(pair: list[Curves], clock: float, factor: Floats | float) -> Floats:
+    columns = [curves.at(clock) * factor for curves in pair]
+    return np.column_stack([columns[0], columns[-1]])

@@ -1,0 +1,145 @@
+"""The true grid, step by step."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from dss import ControlModes
+
+from helics_mase.arrays import Complexes, Floats
+from helics_mase.errors import ConvergenceError, MaseWarning
+from helics_mase.network.model import Network
+from helics_mase.scenario import Scenario
+from helics_mase.simulation.batch import Batch
+from helics_mase.simulation.circuit import open_grid_circuit
+from helics_mase.simulation.day import Day
+from helics_mase.simulation.engine import Engine
+from helics_mase.simulation.meter_plan import POSITIONS, MeterPlan
+from helics_mase.simulation.positions import Positions
+from helics_mase.simulation.probes import Probes
+from helics_mase.simulation.setpoints import SetPoints
+from helics_mase.simulation.targets import control_targets, event_targets
+
+_ROUNDING = 1e-9
+_HOLDS_VOLTAGE = 3  # a generator's model
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    voltage: Complexes  # (N,) pu, in the network's node order
+    values: Floats  # (C,) of the plan's channels
+
+
+class Grid:
+    """Call `step` for 1, 2, … in order."""
+
+    def __init__(self, scenario: Scenario, network: Network, plan: MeterPlan) -> None:
+        self._scenario, self._network = scenario, network
+        circuit = open_grid_circuit(scenario)
+        self._dss = circuit.dss.ActiveCircuit
+        self.engine = Engine(circuit, network, scenario.grid.tolerance_pu)
+        self.day = Day(scenario, circuit, network, plan.place)
+        self._positions = Positions(circuit, network)
+        self._set_points = SetPoints(self.engine, network, self._positions)
+        self._controls = control_targets(scenario, circuit, network)
+        events = zip(scenario.event, event_targets(scenario, circuit, network), strict=True)
+        self._events = deque(sorted(events, key=lambda pair: pair[0].time))
+
+        injections = network.injections
+        self._count = 2 * len(injections.names)
+        self._values = np.full(len(plan.kinds), np.nan)
+        self._metered = np.flatnonzero(~plan.pseudo)
+        self._probes = Probes(circuit, network, plan.channels.take(self._metered))
+        self._moving = {
+            channel: network.branches.index[plan.locations[channel].lower()]
+            for channel in np.flatnonzero(np.isin(plan.kinds, POSITIONS)).tolist()
+        }
+        self._moved, self._partly_open = True, set(np.flatnonzero(network.branches.closed < 0))
+        self._pv = np.flatnonzero(injections.of_class("PVSystem"))
+        generators = np.flatnonzero(injections.of_class("Generator"))
+        models = Batch(circuit, injections.names[generators].tolist()).get("Model")
+        self._own_kvar = np.concatenate([self._pv, generators[models == _HOLDS_VOLTAGE]])
+
+        for monitor in self._dss.Monitors.AllNames if self._dss.Monitors.Count else ():
+            Batch(circuit, [f"Monitor.{monitor}"]).choose("Enabled", 0)  # they grow with each step
+        self._dss.Solution.StepSize = scenario.step_seconds
+        self._mode = self._control_mode()
+
+    def command(self, control: int, value: float) -> None:
+        """Take a set-point of the scenario's `control`-th control. It acts from the next step."""
+        target = self._controls[control]
+        self._set_points.give(target, float(value))
+        self._moved |= target.is_position
+
+    def step(self, step: int) -> Truth:
+        seconds = step * self._scenario.step_seconds
+        self._take_events(seconds)
+        self.engine.set_powers(self._true_powers(seconds))
+        solution = self._dss.Solution
+        hours, rest = divmod(self._scenario.clock_seconds + seconds, 3600)
+        solution.Hour, solution.Seconds = int(hours), rest
+        if step <= 2:  # a run begins with its controls settled
+            settle = step == 1 and self._mode == ControlModes.Time
+            solution.ControlMode = ControlModes.Static if settle else self._mode
+        try:
+            voltage = self.engine.solve()
+        except ConvergenceError as error:
+            raise ConvergenceError(f"step {step}, at {seconds:g} s: {error}") from None
+
+        values, count, power = self._values, self._count, self.engine.powers()
+        values[:count] = self._forecast(seconds).ravel()
+        values[count : 2 * count] = power.ravel()
+        values[self._metered] = self._probes.read(voltage, power)
+        if self._moved or solution.ControlIterations > 1:
+            self._read_positions()
+        self._dss.EndOfTimeStepUpdate()  # batteries' charge, inverter controls' memory
+        return Truth(voltage, values.copy())
+
+    def _control_mode(self) -> ControlModes:
+        """Controls wait out their delays, unless a step is longer than all of those."""
+        if not self._scenario.grid.controls:
+            return ControlModes.Off
+        delays = [control.Delay for control in self._dss.RegControls]
+        delays += [max(control.Delay, control.DelayOff) for control in self._dss.CapControls]
+        waits = self._scenario.step_seconds <= max(delays, default=15.0)
+        return ControlModes.Time if waits else ControlModes.Static
+
+    def _take_events(self, seconds: float) -> None:
+        while self._events and self._events[0][0].time <= seconds * (1 + _ROUNDING):
+            event, target = self._events.popleft()
+            switched = target.high if event.action == "close" else 0.0
+            ends = (event.terminal,) if event.terminal else (1, 2)
+            self._set_points.give(target, switched if event.value is None else event.value, ends)
+            self._moved = True
+
+    def _true_powers(self, seconds: float) -> Floats:
+        power = self.day.true(seconds)
+        sunshine = np.maximum(power[self._pv, 0], 0)
+        commanded = self._set_points.sets_kvar()
+        kvar = self._set_points.follow(power)[commanded, 1]
+        power[self._pv, 0] = sunshine  # the inverter applies the cap
+        power[self._own_kvar, 1] = np.nan
+        power[commanded, 1] = kvar
+        return power
+
+    def _forecast(self, seconds: float) -> Floats:
+        forecast = self._set_points.follow(self.day.forecast(seconds))
+        if len(self._pv):  # an inverter gives up kW for kvar
+            kw, kvar = forecast[self._pv].T
+            kva = self._network.injections.nameplate[self._pv, 1]
+            forecast[self._pv, 0] = np.clip(kw, 0, np.sqrt(np.maximum(kva**2 - kvar**2, 0)))
+        return forecast
+
+    def _read_positions(self) -> None:
+        self._moved = False
+        for channel, branch in self._moving.items():
+            self._values[channel] = self._positions.read(branch)
+            if math.isnan(self._values[channel]) and branch not in self._partly_open:
+                self._partly_open.add(branch)
+                name = self._network.branches.names[branch]
+                message = f"{name} has opened on some conductors only, which no reading can report"
+                warnings.warn(message, MaseWarning, stacklevel=2)

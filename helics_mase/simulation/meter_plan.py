@@ -1,0 +1,51 @@
+"""What is measured, how well and how often: all that a measurement federate needs to know."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from helics_mase.arrays import Bools, Floats, Ints, Names
+from helics_mase.channels import Channels
+
+POSITIONS = ("tap", "closed")
+
+
+@dataclass(frozen=True, eq=False)
+class Faults:
+    """One row for each fault of each bad meter; all arrays are (F,)."""
+
+    channel: Ints
+    start: Floats  # seconds of the run
+    end: Floats
+    bias: Floats
+    factor: Floats
+    gross_sigmas: Floats
+    gross_probability: Floats
+    stuck: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class MeterPlan:
+    """C channels, for a network of E injection elements.
+
+    The first 2E are each element's `forecast_kw` and `forecast_kvar`, element by element. The
+    next 2E are their pseudo-measurements, in the same order. Positions and meters follow.
+    """
+
+    kinds: Names  # (C,)
+    locations: Names  # (C,)
+    federate: Ints  # (C,) from 0
+    pseudo: Bools  # (C,) the channels that the no-meter figure may use
+    sigma: Floats  # (C,) for the first 4E the least sigma, since theirs follows the forecast
+    period_seconds: Floats  # (C,) 0 is every step
+    place: Floats  # (E,) from 0 to 1 along the feeder, so that neighbours are close
+    neighbourhood: Ints  # (E,) elements that share a part of their error
+    pseudo_sigma: float  # relative
+    pseudo_shared: float
+    persistence_seconds: float
+    faults: Faults
+
+    @cached_property
+    def channels(self) -> Channels:
+        return Channels(tuple(self.kinds.tolist()), tuple(self.locations.tolist()))
