@@ -43,7 +43,7 @@ class Layout:
     elements: Names  # (E,)
     element_area: Ints  # (E,)
     boundary_area: Ints  # (Σ boundary nodes,) for each area's boundary nodes in turn: the area,
-    boundary_slot: Ints  # and the node's place in the system that joins the areas
+    boundary_node: Ints  # and the node
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
     node, user = node[node != GROUND], user[node != GROUND]
     shared = np.unique(node[node_area[node] != user])
     names = ["dso", *(f"ams{number + 1}" for number in range(len(roots)))]
-    parts, slots = [], []
+    parts, boundaries = [], []
     for number, name in enumerate(names):
         own = np.flatnonzero(node_area == number)
         boundary = np.intersect1d(shared, np.concatenate([own, node[user == number]]))
@@ -89,7 +89,7 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
         part = replace(part, source_current=np.where(mine, part.source_current, 0))
         owned = np.flatnonzero(mine)
         parts.append(Area(name, part, len(inside), owned[np.argsort(nodes[owned])]))
-        slots.append(np.searchsorted(shared, boundary))
+        boundaries.append(boundary)
     layout = Layout(
         names=np.array(names),
         roots=network.buses[roots],
@@ -98,8 +98,8 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
         node_area=node_area,
         elements=network.injections.names,
         element_area=element_area,
-        boundary_area=np.repeat(np.arange(len(names)), [len(s) for s in slots]),
-        boundary_slot=np.concatenate(slots),
+        boundary_area=np.repeat(np.arange(len(names)), [len(b) for b in boundaries]),
+        boundary_node=np.concatenate(boundaries),
     )
     return Partition(network, layout, tuple(parts), branch_area)
 
