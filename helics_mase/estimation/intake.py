@@ -46,6 +46,11 @@ def start_from_prior(state: AreaState, within_ratings: bool) -> None:
 
 
 @task
+def take_pseudo(state: AreaState) -> None:
+    state.power = state.inputs.prior.pseudo
+
+
+@task
 def start_from_last(state: AreaState) -> None:
     """Carry the last estimate on by the change in the forecast."""
     default = state.inputs.default

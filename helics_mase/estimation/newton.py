@@ -16,6 +16,7 @@ from helics_mase.estimation.state import AreaState, task
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team
 
+_MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 
 
@@ -83,7 +84,7 @@ class Newton:
     def iterate(self, rounds: int | None = None) -> Rounds[Progress]:
         """Iterate to the tolerance, or at most that many `rounds`."""
         team, progress, damping = self._team, Progress(), 1.0
-        for _ in range(rounds or self._settings.max_iterations):
+        for _ in range(rounds or min(self._settings.max_iterations, _MOST_ROUNDS)):
             fresh, last = self.needs_factor, progress.last
             if fresh:
                 team.do(refactor)

@@ -19,7 +19,7 @@ class Settings:
     step: Literal["conjugate", "scaled", "fixed"] = "conjugate"
     step_size: float | None = None
     tolerance_pu: float = 1e-6
-    max_iterations: int = 200
+    max_iterations: int = 500
     iterations_per_step: int = 0
     memory_seconds: float = 20.0
     bad_data: bool = True

@@ -37,6 +37,7 @@ class Branches:
 
     Branch `b` has `size[b]` conductor ends, terminal by terminal. A line or capacitor also has a
     matrix for each number of steps in service, from 1 to `steps[b]`, after the one in the file.
+    A transformer has a second matrix: the part of the first that its tap leaves alone.
     """
 
     names: Names  # (B,) such as "Line.l1"
@@ -80,7 +81,7 @@ class Branches:
             return stored[0]
         if not np.isnan(self.tap[branch]):
             scale = np.where(self.on_tap_winding(branch), self.tap[branch] / position, 1.0)
-            return stored[0] * np.outer(scale, scale)
+            return stored[0] + (stored[0] - stored[1]) * (scale[:, None] * scale - 1)
         if position == self.closed[branch]:
             return stored[0]
         return stored[int(position)] if position else np.zeros_like(stored[0])

@@ -151,6 +151,7 @@ def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
                 winding = regulated.get(name, min(2, branch.terminals))
                 branch.regulated, branch.tap_terminal = name in regulated, winding - 1
                 branch.tap = _tap(circuit, kind, winding)
+                branch.siemens.append(_to_ground(branch))
             found.append(branch)
     switched = [b for b in found if b.steps > 1 or b.closed != b.steps]
     for branch, states in zip(
@@ -189,6 +190,12 @@ def _yprim(element: Any) -> Complexes:
     values = np.asarray(element.Yprim).view(complex)
     size = round(len(values) ** 0.5)
     return values.reshape(size, size).T  # OpenDSS stores columns
+
+
+def _to_ground(transformer: _Branch) -> Complexes:
+    """What no tap changes: neutral impedances, and the tiny shunts that stop a winding floating."""
+    winding = np.arange(len(transformer.node)) * transformer.terminals // len(transformer.node)
+    return np.diag((transformer.siemens[0] * (winding[:, None] == winding)).sum(axis=1))
 
 
 def _same(siemens: Complexes, branch: _Branch) -> bool:
