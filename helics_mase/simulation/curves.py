@@ -9,7 +9,7 @@ import numpy as np
 
 from helics_mase.arrays import Floats
 
-_MOST_POINTS = 2_000_000  # of a series with uneven times, once they are made even
+_EVEN_POINTS = 100_000  # that a short series with uneven times may grow to, when made even
 _PEAK_SHARE = 0.65  # of the nearby peak, that a forecast reaches at least
 
 
@@ -27,7 +27,8 @@ class Curve:
         if len(seconds) == 1:
             return cls(values, 1.0)
         span = seconds[-1] - seconds[0]
-        count = int(min(np.rint(span / np.diff(seconds).min()), max(_MOST_POINTS, len(seconds))))
+        most = max(_EVEN_POINTS, 4 * len(seconds))
+        count = int(min(np.rint(span / np.diff(seconds).min()), most))
         even = np.linspace(seconds[0], seconds[-1], count + 1)
         return cls(np.interp(even, seconds, values), span / count, seconds[0])
 

@@ -11,7 +11,7 @@ from dss_python_backend import ffi
 from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import ConvergenceError, InputError
 from helics_mase.network.circuit import Circuit
-from helics_mase.network.model import Network
+from helics_mase.network.model import GROUND, Network
 from helics_mase.network.script import solve
 from helics_mase.network.switching import open_disabled_ties
 from helics_mase.simulation.batch import Batch
@@ -50,6 +50,11 @@ class Engine:
         except KeyError as missing:
             raise self._mismatch(missing) from None
         self._given = np.full((len(names), 2), np.nan)
+        if "Storage" in self._classes:  # its idle losses, set as a power, would make it charge
+            batteries = self._classes["Storage"][0]
+            self._given[batteries] = network.injections.rated[batteries]
+        self._names = np.array(names, str)
+        self._tripped: list[Batch] = []
         self._pmpp = self._classes["PVSystem"][1].get("Pmpp") if "PVSystem" in self._classes else 0
         self._order: Ints | None = None
         self._volts = 1000 * network.base_kv
@@ -57,7 +62,7 @@ class Engine:
 
     def restart(self) -> None:
         """Start the next solve afresh: after switching, old voltages would linger in islands."""
-        self._cold, self._order = True, None
+        self._cold = True
 
     def set_powers(self, power: Floats) -> None:
         """Set (E, 2) kW and kvar, in each element's own sign. NaN leaves a value to OpenDSS.
@@ -120,11 +125,32 @@ class Engine:
     def _attempt(self, cold: bool) -> bool:
         self._cold = True  # stays so after a failure
         if cold:
-            self._solution.BuildYMatrix(_WHOLE_MATRIX, True)
-            self._solution.SolveDirect()
+            for source in self._tripped:
+                source.choose("Enabled", 1)
+            self._solve_linear()
+            self._trip_dead_sources()
         solve(self.circuit.dss)
         self._cold = not self._solution.Converged
         return not self._cold
+
+    def _solve_linear(self) -> None:
+        self._order = None
+        self._solution.BuildYMatrix(_WHOLE_MATRIX, True)
+        self._solution.SolveDirect()
+
+    def _trip_dead_sources(self) -> None:
+        """Disable generators and inverters in dead islands; some would divide by their voltage."""
+        injections = self._network.injections
+        dead = np.zeros(len(self._network.nodes) + 1, bool)
+        wired = self._network.branches.node[self._network.branches.node != GROUND]
+        dead[wired] = self.voltage()[wired] == 0
+        cut_off = injections.leg_element[dead[injections.leg_nodes].any(axis=1)]
+        names = {name for name in self._names[cut_off].tolist() if not name.startswith("Load.")}
+        self._tripped = [Batch(self.circuit, [name]) for name in names]
+        for source in self._tripped:
+            source.choose("Enabled", 0)
+        if names:
+            self._solve_linear()
 
     def _mismatch(self, missing: KeyError) -> InputError:
         cause = f"the feeder no longer has {missing.args[0]}; run `helics-mase build`"

@@ -58,7 +58,8 @@ class Grid:
             channel: network.branches.index[plan.locations[channel].lower()]
             for channel in np.flatnonzero(np.isin(plan.kinds, POSITIONS)).tolist()
         }
-        self._moved, self._partly_open = True, set(np.flatnonzero(network.branches.closed < 0))
+        self._moved = True
+        self._partly_open = set(np.flatnonzero(network.branches.closed < 0).tolist())
         self._pv = np.flatnonzero(injections.of_class("PVSystem"))
         generators = np.flatnonzero(injections.of_class("Generator"))
         models = Batch(circuit, injections.names[generators].tolist()).get("Model")

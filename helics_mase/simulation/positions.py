@@ -34,7 +34,10 @@ class Positions:
             return 0.0 if len(opened) >= self._element.NumPhases else math.nan
         if kind == "Capacitor":
             self._dss.Capacitors.Name = name
-            return float(sum(self._dss.Capacitors.States))
+            states = list(self._dss.Capacitors.States)
+            if self._branches.closed[branch] < 0 and states != sorted(states, reverse=True):
+                return math.nan  # unequal steps out of order, which no count describes
+            return float(sum(states))
         return 1.0
 
     def move(self, branch: int, position: float, ends: tuple[int, ...] = (1, 2)) -> None:

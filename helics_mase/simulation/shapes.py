@@ -82,8 +82,8 @@ def assign_shapes(
         _profile(scenario, index, names, follows, full)
     for row in steady_kvar:
         item = follows[row]
-        steady = {"true": (item.true[0], FLAT), "forecast": (item.forecast[0], FLAT)}
-        follows[row] = replace(item, kvar=injections.rated[row, 1], **steady)  # type: ignore[arg-type]
+        true, forecast = (item.true[0], FLAT), (item.forecast[0], FLAT)
+        follows[row] = replace(item, kvar=injections.rated[row, 1], true=true, forecast=forecast)
     return follows
 
 
@@ -181,7 +181,7 @@ def _read_curves(scenario: Scenario, index: int) -> dict[str, Curve]:
     if table.seconds is not None and profile.interval_seconds is None:
         seconds = table.seconds
     elif table.seconds is None and profile.interval_seconds is not None:
-        seconds = profile.interval_seconds * np.arange(len(table.values))
+        seconds = np.arange(len(table.values), dtype=np.float64) * profile.interval_seconds
     else:
         cause = "give interval_seconds if, and only if, the file has no time column"
         raise scenario.error(cause, *where, "interval_seconds")

@@ -71,7 +71,8 @@ def event_targets(scenario: Scenario, circuit: Circuit, network: Network) -> lis
 
 def controllers(circuit: Circuit, network: Network) -> dict[str, int]:
     """The branch that each enabled control or protective device moves, by the device's name."""
-    dss, found = circuit.dss.ActiveCircuit, {}
+    dss = circuit.dss.ActiveCircuit
+    found: dict[str, int] = {}
     element = dss.ActiveCktElement
     for kind in ("RegControl", "CapControl", *_PROTECTION):
         name, prefixes = _CONTROLS.get(kind.lower(), _CONTROLS["swtcontrol"])
