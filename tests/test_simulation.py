@@ -205,6 +205,16 @@ def test_a_profile_is_followed_and_its_forecast_is_smooth(world, tmp_path):
     assert values[:, run.at("forecast_kw", "PVSystem.pv1")] == pytest.approx(300)
 
 
+def test_anticipating_saves_iterations_and_changes_no_answer(world):
+    runs, iterations = [world("tie", TIGHT), world("tie", TIGHT)], []
+    runs[1].grid.engine.anticipate = lambda: None
+    for run in runs:
+        run.run(10)
+        iterations.append(run.grid.engine.circuit.dss.ActiveCircuit.Solution.Iterations)
+    assert iterations[0] < iterations[1]
+    assert np.abs(runs[0].voltage - runs[1].voltage).max() < 1e-8
+
+
 def test_no_convergence_names_the_step_and_the_time(world):
     stiff = "batchedit Load..* vminpu=0 vlowpu=0"
     run = world("tie", "step_seconds = 2\n[loads]\nscale = 60", stiff)
@@ -478,4 +488,4 @@ def test_a_public_feeder_lives_through_the_day(world, data, feeder):
     forecast, power = run.forecast_and_power(values)
     assert ((power >= 0) & (power <= 2 * forecast)).mean() > 0.999
     assert np.ptp(values[:, run.plan.kinds == "tap"], axis=0).max() > 0
-    assert 0.9 < np.abs(run.voltage[run.network.primary]).min()
+    assert np.abs(run.voltage[run.network.primary]).min() > 0.9

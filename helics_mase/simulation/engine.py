@@ -17,6 +17,7 @@ from helics_mase.network.switching import open_disabled_ties
 from helics_mase.simulation.batch import Batch
 
 _WHOLE_MATRIX = 2
+_SMOOTH = 1e-3  # a larger relative change of the voltages is a jump, and will not go on
 _CLASSES = ("Load", "Generator", "PVSystem", "Storage")
 
 
@@ -59,6 +60,7 @@ class Engine:
         self._order: Ints | None = None
         self._volts = 1000 * network.base_kv
         self._cold = True
+        self._earlier: Floats | None = None
 
     def restart(self) -> None:
         """Start the next solve afresh: after switching, old voltages would linger in islands."""
@@ -88,6 +90,17 @@ class Engine:
                 columns |= {name: batch.get(name) for name in ("Maxkvar", "Minkvar")}
             batch.set(columns, refresh=self._cold)
 
+    def anticipate(self) -> None:
+        """Start the next solve where the last two point to, which saves iterations in a series."""
+        if self._cold:
+            return
+        volts = self._node_volts().view(float)
+        earlier, self._earlier = self._earlier, volts.copy()
+        if earlier is not None and self._solution.ControlIterations <= 1:
+            change = volts - earlier
+            if change @ change < _SMOOTH**2 * (volts @ volts):
+                volts += change
+
     def solve(self) -> Complexes:
         """Per-unit voltages in the network's node order."""
         try:
@@ -110,9 +123,7 @@ class Engine:
                 self._order = np.array([place[node] for node in self._network.nodes.tolist()])
             except KeyError as missing:
                 raise self._mismatch(missing) from None
-        size = 16 * (dss.ActiveCircuit.NumNodes + 1)
-        volts = np.frombuffer(ffi.buffer(dss.YMatrix.GetVPointer(), size), complex)
-        voltage = volts.take(self._order)
+        voltage = self._node_volts().take(self._order)
         voltage.real /= self._volts
         voltage.imag /= self._volts
         return voltage
@@ -121,6 +132,12 @@ class Engine:
         """(E, 2) kW and kvar that the elements really draw or deliver, in their own sign."""
         own = self._all.total_powers() * -self._network.injections.sign
         return own.view(float).reshape(-1, 2)
+
+    def _node_volts(self) -> Complexes:
+        """OpenDSS's own array, with ground first. It moves when the matrix is rebuilt."""
+        dss = self.circuit.dss
+        size = 16 * (dss.ActiveCircuit.NumNodes + 1)
+        return np.frombuffer(ffi.buffer(dss.YMatrix.GetVPointer(), size), complex)
 
     def _attempt(self, cold: bool) -> bool:
         self._cold = True  # stays so after a failure
@@ -134,7 +151,7 @@ class Engine:
         return not self._cold
 
     def _solve_linear(self) -> None:
-        self._order = None
+        self._order = self._earlier = None
         self._solution.BuildYMatrix(_WHOLE_MATRIX, True)
         self._solution.SolveDirect()
 

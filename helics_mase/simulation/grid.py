@@ -86,6 +86,7 @@ class Grid:
         if step <= 2:  # a run begins with its controls settled
             settle = step == 1 and self._mode == ControlModes.Time
             solution.ControlMode = ControlModes.Static if settle else self._mode
+        self.engine.anticipate()
         try:
             voltage = self.engine.solve()
         except ConvergenceError as error:
