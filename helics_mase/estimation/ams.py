@@ -8,7 +8,7 @@ import numpy as np
 
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
-from helics_mase.estimation import bad_data, gradient, intake, newton, outputs  # noqa: F401 (tasks)
+from helics_mase.estimation import outputs, tracking  # noqa: F401 - they bring in every task
 from helics_mase.estimation.messages import Reply, Request
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.state import TASKS, AreaState

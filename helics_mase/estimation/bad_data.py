@@ -55,7 +55,7 @@ def suspicious(totals: Totals, chance: float = 0.02, sigmas: float = 3.5) -> boo
 
 
 @task
-def solve_unbounded(state: AreaState) -> Solving:
+def solve_unbounded(state: AreaState, lasting: bool = False) -> Solving:
     """The linearised problem without bounds, whose multipliers are Gaussian. No iterate moves."""
     kept, prior = state.optimality, state.inputs.prior
     residual, coefficient = state.measure()
@@ -66,7 +66,7 @@ def solve_unbounded(state: AreaState) -> Solving:
     state.elements.inject(currents, state.voltage, prior.pseudo, kept.slopes)
     misfit = residual - state.inputs.meters.respond(kept.coefficient, state.voltage)
     kept.solutions = [kept.vector(state.zeros(), currents, misfit)]
-    yield from kept.system.solve(kept.solutions[0])
+    yield from kept.system.solve(kept.solutions[0], lasting=lasting)
 
 
 def _shared_error(state: AreaState, sign: float) -> Complexes:

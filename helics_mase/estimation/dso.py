@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from helics_mase.errors import ConvergenceError
@@ -10,12 +12,12 @@ from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.estimation.flow import Simulator
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.snapshot import Solver
-from helics_mase.estimation.team import Rounds, Team, Totals
+from helics_mase.estimation.snapshot import START_PU, Solver
+from helics_mase.estimation.team import Rounds, Standby, Team, Totals
 from helics_mase.estimation.tracking import Tracker
 from helics_mase.network.areas import Layout
 
-
+_TRACKING_PU = 1e-4
 _LOST_PU = 0.1
 
 
@@ -28,19 +30,26 @@ class Dso:
         settings: Settings,
         step_seconds: float | None = None,
         simulator: Simulator | None = None,
+        standby: Standby | None = None,
     ) -> None:
         self._layout, self._settings, self._stream = layout, settings, step_seconds is not None
         self._team = Team(layout)
+        tracks = step_seconds is not None and settings.iterations_per_step > 0
+        if tracks:  # a full solve then only starts the tracker, whose later steps refine it
+            settings = replace(settings, tolerance_pu=max(settings.tolerance_pu, _TRACKING_PU))
         self._solver = Solver(self._team, layout, settings, simulator)
         self._tracker = None
-        if step_seconds is not None and settings.iterations_per_step:
+        if tracks and step_seconds is not None:
             self._tracker = Tracker(self._team, self._solver, settings, step_seconds)
         self._rows = [np.flatnonzero(layout.node_area == a) for a in range(self._team.count)]
         self._voltage = np.full(len(layout.nodes), np.nan, complex)
+        if standby is not None:
+            self._team.restore(standby)
+            self._voltage = standby.voltage
         self._has_estimate = False
 
     def estimate(self, step: int) -> Rounds[Estimate]:
-        """The rounds of one step. Step 0, on ratings alone, only makes the areas known."""
+        """The rounds of one step."""
         self._solver.absent = self._team.stale
         self._team.open_step(step)
         try:
@@ -48,7 +57,7 @@ class Dso:
                 progress = yield from self._tracker.follow()
             else:
                 progress = yield from self._solver.solve(warm=self._stream and self._has_estimate)
-            self._has_estimate = step > 0
+            self._has_estimate = True
         except ConvergenceError as error:
             progress, self._has_estimate = Progress(message=str(error)), False
         return (yield from self._gather(progress))
@@ -63,6 +72,13 @@ class Dso:
         except ConvergenceError as error:
             progress = Progress(message=str(error))
         return (yield from self._gather(progress, error_bars=False))
+
+    def rehearse(self) -> Rounds[Standby]:
+        """Solve each system once on the ratings, to learn what an area that never answers is like."""
+        flow = yield from self.power_flow(1, START_PU)
+        self._team.open_step(2)
+        yield from self._team.solve(bad_data.solve_unbounded, True)
+        return self._team.standby(flow.voltage)
 
     def _note_last_sweep(self, progress: Progress, totals: Totals) -> None:
         """Tracking saves a round by leaving its last sweep for the next one to finish."""
@@ -79,7 +95,8 @@ class Dso:
             if progress.converged or progress.changes:
                 self._note_last_sweep(progress, (yield from team.solve(bad_data.solve_unbounded)))
                 team.do(outputs.report_sigma, each=team.inverse("optimality"))
-        team.do(outputs.report_estimate)
+        verdict = {"converged": progress.converged, "message": progress.message}
+        team.do(outputs.report_estimate, verdict | {"iterations": max(1, len(progress.changes))})
         totals = yield from team.round(closes_step=True)
         self._note_last_sweep(progress, totals)
         reports = totals.outputs

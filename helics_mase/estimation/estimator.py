@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,9 +17,11 @@ from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.flow import Simulator
 from helics_mase.estimation.routing import Router
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.team import Rounds
-from helics_mase.network.areas import partition
+from helics_mase.estimation.team import Rounds, Standby
+from helics_mase.network.areas import Partition, partition
 from helics_mase.network.model import Network
+
+_Result = TypeVar("_Result")
 
 
 class Estimator:
@@ -78,11 +81,23 @@ class Estimator:
         self._step += 1
 
     def _drive(self, rounds: Rounds[Estimate]) -> Estimate:
-        requests = next(rounds)
-        try:
-            while True:
-                replies = {area: self._areas[area].answer(r) for area, r in requests.items()}
-                requests = rounds.send({area: r for area, r in replies.items() if r is not None})
-        except StopIteration as stop:
-            power = np.concatenate([area.state.delivered for area in self._areas])
-            return replace(stop.value, power=power[self._element_rows])
+        estimate = drive(rounds, self._areas)
+        power = np.concatenate([area.state.delivered for area in self._areas])
+        return replace(estimate, power=power[self._element_rows])
+
+
+def drive(rounds: Rounds[_Result], areas: Sequence[Ams]) -> _Result:
+    requests = next(rounds)
+    try:
+        while True:
+            replies = {number: areas[number].answer(r) for number, r in requests.items()}
+            requests = rounds.send({number: r for number, r in replies.items() if r is not None})
+    except StopIteration as stop:
+        result: _Result = stop.value
+        return result
+
+
+def standby_of(parts: Partition) -> Standby:
+    settings = Settings()
+    areas = [Ams(area, settings, stream=False) for area in parts.areas]
+    return drive(Dso(parts.layout, settings).rehearse(), areas)

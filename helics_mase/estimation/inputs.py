@@ -50,6 +50,7 @@ class Inputs:
         self.value, self.sigma = np.full((2, len(channels)), np.nan)
         self.excluded: dict[int, str] = {}  # rows that a test named, and why
         self.implausible: dict[int, str] = {}  # rows that need no test; for this step only
+        self.combine()
 
     def take(self, value: Floats, sigma: Floats) -> None:
         """Accept one time's readings, in which NaN is no reading."""

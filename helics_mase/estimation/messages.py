@@ -18,6 +18,9 @@ class Request:
     tasks: list[tuple[str, list[Any]]]
     opens_step: bool = False
     closes_step: bool = False
+    linger: bool = (
+        False  # messages get lost, so stay awake in case the last reply is asked for again
+    )
 
 
 @dataclass(eq=False)

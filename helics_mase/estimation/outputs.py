@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
@@ -24,9 +25,10 @@ def own_voltage(state: AreaState) -> Complexes:
 
 
 @task
-def report_estimate(state: AreaState) -> None:
+def report_estimate(state: AreaState, verdict: dict[str, Any]) -> None:
     state.reply.outputs.update(
         voltage=own_voltage(state),
+        verdict=verdict,
         rejected=[astuple(rejection) for rejection in state.inputs.rejections()],
         widened=state.inputs.widened,
     )

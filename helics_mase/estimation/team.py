@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from helics_mase.arrays import Floats, Ints
+from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.estimation.blocks import BlockMatrix, Pattern
 from helics_mase.estimation.messages import Reply, Request
 from helics_mase.network.areas import Layout
@@ -18,6 +18,7 @@ _Result = TypeVar("_Result")
 # Whoever drives it delivers each request, by area number, and sends back the replies that came.
 Rounds = Generator[dict[int, Request], dict[int, Reply], _Result]
 Task = Callable[..., Any]
+_BLOCKS = {"no_load": 2, "jacobian": 2, "optimality": 4}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,14 @@ class Totals:
     outputs: dict[int, dict[str, Any]]
 
 
+@dataclass(frozen=True, eq=False)
+class Standby:
+    """The feeder at its ratings, which stands in for an area until it is first heard from."""
+
+    voltage: Complexes  # (N,)
+    equivalents: Floats  # for each system and area in turn, the matrix and the right-hand side
+
+
 class Team:
     """An area that does not answer is stale for the rest of the step; its last equivalent stays."""
 
@@ -34,11 +43,13 @@ class Team:
         self.count = len(layout.names)
         self.stale: set[int] = set()
         shared, slot = np.unique(layout.boundary_node, return_inverse=True)
-        self._slots = [slot[layout.boundary_area == area] for area in range(self.count)]
+        slots = [slot[layout.boundary_area == area] for area in range(self.count)]
         size = len(shared)
         everything = np.indices((size, size)).reshape(2, -1)
-        self._pattern = Pattern(np.arange(size), size, *everything) if size else None
-        self._joints: dict[str, _Joint] = {}
+        self._joints = {}
+        if size:
+            pattern = Pattern(np.arange(size), size, *everything)
+            self._joints = {name: _Joint(pattern, b, slots) for name, b in _BLOCKS.items()}
         self._tasks: list[tuple[str, list[Any], Sequence[Any] | None]] = []
         self._boundary: list[Floats] | None = None
         self._step = self._number = 0
@@ -92,18 +103,21 @@ class Team:
 
     def inverse(self, system: str) -> list[Floats]:
         """Each area's boundary block of the whole system's inverse."""
-        if self._pattern is None:
-            return [np.zeros((0, 0))] * self.count
-        return self._joints[system].inverse()
+        return self._joints[system].inverse() if self._joints else [np.zeros((0, 0))] * self.count
+
+    def standby(self, voltage: Complexes) -> Standby:
+        parts = [part.ravel() for joint in self._joints.values() for part in joint.equivalents()]
+        return Standby(voltage, np.concatenate([np.zeros(0), *parts]))
+
+    def restore(self, standby: Standby) -> None:
+        rest = standby.equivalents
+        for part in (part for joint in self._joints.values() for part in joint.equivalents()):
+            part.flat, rest = rest[: part.size], rest[part.size :]
 
     def _join(self, replies: dict[int, Reply]) -> list[Floats]:
-        if self._pattern is None:
+        if not self._joints:
             return [np.zeros(0)] * self.count
-        system = replies[0].system
-        if system not in self._joints:
-            block = 4 if system == "optimality" else 2
-            self._joints[system] = _Joint(self._pattern, block, self._slots)
-        return self._joints[system].solve(replies)
+        return self._joints[replies[0].system].solve(replies)
 
 
 class _Joint:
@@ -115,25 +129,26 @@ class _Joint:
         self._rows = [(slot[:, None] * block + np.arange(block)).ravel() for slot in slots]
         dense = self._matrix.dense_index(pattern.order)
         self._at = [dense[np.ix_(rows, rows)] for rows in self._rows]
-        self._schur: dict[int, Floats] = {}
-        self._last: dict[tuple[int, bool], Floats] = {}
+        self._schur = [np.zeros(at.shape) for at in self._at]
+        self._last = [[np.zeros(len(rows)) for rows in self._rows] for _transposed in range(2)]
+
+    def equivalents(self) -> list[Floats]:
+        return self._schur + self._last[False]
 
     def solve(self, replies: dict[int, Reply]) -> list[Floats]:
         changed = {area: r.schur for area, r in replies.items() if r.schur is not None}
         if changed:
-            self._schur |= changed
+            self._schur = [changed.get(area, kept) for area, kept in enumerate(self._schur)]
             self._matrix.values[:] = 0
-            for area, schur in sorted(self._schur.items()):
-                self._matrix.values[self._at[area]] += schur
+            for at, schur in zip(self._at, self._schur, strict=True):
+                self._matrix.values[at] += schur
             self._matrix.factor()
         transposed, lasting = replies[0].transposed, replies[0].lasting
-        x = np.zeros(self._size)
+        x, last = np.zeros(self._size), self._last[transposed]
         for area, rows in enumerate(self._rows):
             reduced = replies[area].reduced if area in replies else None
-            if lasting and reduced is not None:
-                self._last[area, transposed] = reduced
-            elif lasting:
-                reduced = self._last.get((area, transposed))
+            if lasting:
+                reduced = last[area] = last[area] if reduced is None else reduced
             if reduced is not None:
                 x[rows] += reduced
         self._solve(x, transposed)

@@ -1,1 +1,1 @@
-"""Federation files, the HELICS federates and their supervision."""
+"""The federates: thin shells around the agents and the simulation, and their transports."""

@@ -10,7 +10,7 @@ from helics_mase.arrays import Bools, Floats
 from helics_mase.errors import InputError, unknown
 from helics_mase.limits import MAX_AREAS
 from helics_mase.network.model import Network
-from helics_mase.network.tree import BusTree
+from helics_mase.network.tree import BusTree, bus_tree
 
 
 def named_roots(network: Network, tree: BusTree, names: Sequence[str]) -> list[int]:
@@ -40,11 +40,8 @@ def balanced_roots(network: Network, tree: BusTree, count: int) -> list[int]:
     _check_count(count)
     if count == 0:
         return []
-    buses = len(network.buses)
-    work = tree.total(np.bincount(network.node_bus, minlength=buses).astype(float))
-    live = np.bincount(network.node_bus, network.energised, buses) > 0
-    allowed = (tree.parent >= 0) & ~tree.in_loop & live
-    leaves = allowed & (tree.total(allowed.astype(float)) == 1)
+    work = tree.total(np.bincount(network.node_bus, minlength=len(network.buses)).astype(float))
+    allowed, leaves = _candidates(network, tree)
     if leaves.sum() < count:
         raise InputError(
             f"{count} areas are too many: feeder {network.name!r} has at most {leaves.sum()} "
@@ -58,6 +55,17 @@ def balanced_roots(network: Network, tree: BusTree, count: int) -> list[int]:
             dso = len(network.nodes) - work[roots].sum()
             options.append((max(dso, work[roots].max()), -work[roots].min(), roots))
     return min(options)[2]
+
+
+def most_areas(network: Network) -> int:
+    return int(_candidates(network, bus_tree(network))[1].sum())
+
+
+def _candidates(network: Network, tree: BusTree) -> tuple[Bools, Bools]:
+    """The buses that can be a root, and those of them with no other below."""
+    live = np.bincount(network.node_bus, network.energised, len(network.buses)) > 0
+    allowed = (tree.parent >= 0) & ~tree.in_loop & live
+    return allowed, allowed & (tree.total(allowed.astype(float)) == 1)
 
 
 def _largest(tree: BusTree, work: Floats, allowed: Bools, count: int) -> list[int]:

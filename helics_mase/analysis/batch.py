@@ -1,0 +1,143 @@
+"""Estimate each time of a readings file, and write the voltages as they come."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from helics_mase.errors import InputError, MaseWarning
+from helics_mase.estimation.estimate import Estimate
+from helics_mase.estimation.estimator import Estimator
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.routing import ReadingError
+from helics_mase.estimation.settings import Settings
+from helics_mase.feeders.catalog import resolve
+from helics_mase.files.output import cell, replacing
+from helics_mase.files.readings import read_readings
+from helics_mase.network.model import Network
+from helics_mase.network.reader import load_network
+from helics_mase.results.verdict import count
+
+_LIMITS_PU = (0.95, 1.05)
+_NAMED = 5
+
+
+@dataclass
+class Outcome:
+    """What to tell the user, in memory that does not grow with the file."""
+
+    network: Network
+    out: Path
+    rejected_path: Path | None
+    times: int = 0
+    rejected: int = 0
+    failed: int = 0
+    unfinished: int = 0  # written although not converged, because so few iterations were asked for
+    first_problem: str = ""
+    widened: set[str] = field(default_factory=set)
+    outside: set[int] = field(default_factory=set)
+
+    def add(self, time: str, estimate: Estimate, written: bool) -> None:
+        self.times += 1
+        self.rejected += len(estimate.rejected)
+        self.widened.update(estimate.widened)
+        if estimate.converged:
+            size = estimate.v_pu
+            beyond = (size < _LIMITS_PU[0]) | (size > _LIMITS_PU[1])
+            self.outside.update(np.flatnonzero(beyond & self.network.primary & (size > 0)).tolist())
+            return
+        if not self.first_problem or (not written and not self.failed):
+            self.first_problem = f"at time {time}, {estimate.message}"
+        self.unfinished += written
+        self.failed += not written
+
+    def lines(self) -> list[str]:
+        nodes = self.network.nodes
+        lines = [f"Wrote {count(self.times, 'time')} of {count(len(nodes), 'node')} to {self.out}"]
+        if self.outside:
+            names = _some(nodes[sorted(self.outside)].tolist())
+            limits = "{:g} to {:g} pu".format(*_LIMITS_PU)
+            lines.append(
+                f"{count(len(self.outside), 'primary node')} likely outside {limits}: {names}"
+            )
+        if self.rejected:
+            where = f"; see {self.rejected_path}" if self.rejected_path else ""
+            lines.append(f"Rejected {count(self.rejected, 'reading')} as bad data{where}")
+        return lines
+
+    def failure(self) -> str:
+        return (
+            f"{self.failed:,} of {count(self.times, 'time')} did not converge, and their values "
+            f"are left empty: {self.first_problem}"
+        )
+
+    def warn(self) -> None:
+        if self.widened:
+            names = _some(sorted(self.widened))
+            message = f"readings far outside the rated bounds widened them for {names}"
+            warnings.warn(message, MaseWarning, stacklevel=2)
+        if self.unfinished and not self.failed:
+            message = (
+                f"{self.unfinished:,} of {count(self.times, 'time')} are iterates that have not "
+                f"converged: {self.first_problem}"
+            )
+            warnings.warn(message, MaseWarning, stacklevel=2)
+
+
+def estimate_file(
+    feeder: str, path: Path, out: Path, areas: int, settings: Settings, write_iterates: bool
+) -> Outcome:
+    master = resolve(feeder)
+    is_device = out.is_relative_to("/dev")
+    rejected_path = None if is_device else out.with_name(f"{out.stem}.rejected.csv")
+    for target in (out, rejected_path):
+        if target and target.exists() and target.resolve() in (path.resolve(), master.resolve()):
+            raise InputError("is an input, and would be overwritten; choose another --out", target)
+    readings = read_readings(path, KINDS)
+    network = load_network(master)
+    estimator = Estimator(network, areas, settings)
+    outcome, names = Outcome(network, out, rejected_path), [cell(n) for n in network.nodes.tolist()]
+    with ExitStack() as stack:
+        voltages = stack.enter_context(replacing(out))
+        voltages.write("time,node,v_pu,angle_deg" + ",sigma_pu" * settings.uncertainty + "\n")
+        rejections = stack.enter_context(replacing(rejected_path)) if rejected_path else None
+        if rejections:
+            rejections.write("time,kind,location,value,sigma,reason\n")
+        for snapshot in tqdm(readings, unit="time", disable=None, leave=False, delay=1):
+            try:
+                estimate = estimator.estimate(snapshot.channels, snapshot.value, snapshot.sigma)
+            except ReadingError as error:
+                raise InputError(error.cause, path, int(snapshot.line[error.row])) from None
+            written = estimate.converged or (
+                write_iterates and estimate.iterations == settings.max_iterations
+            )
+            time = cell(snapshot.time)
+            voltages.write(_rows(time, names, estimate, written))
+            for bad in estimate.rejected if rejections else ():
+                sigma = "" if math.isnan(bad.sigma) else repr(bad.sigma)
+                cells = time, bad.kind, cell(bad.location), repr(bad.value), sigma, cell(bad.reason)
+                assert rejections
+                rejections.write(",".join(cells) + "\n")
+            outcome.add(snapshot.time, estimate, written)
+    outcome.warn()
+    return outcome
+
+
+def _rows(time: str, names: list[str], estimate: Estimate, written: bool) -> str:
+    columns = [estimate.v_pu, estimate.angle_deg]
+    columns += [] if estimate.sigma_pu is None else [estimate.sigma_pu]
+    if not written:
+        return "".join(f"{time},{name}{',' * len(columns)}\n" for name in names)
+    row = time.replace("%", "%%") + ",%s" + ",%.10f" * len(columns) + "\n"
+    return "".join(map(row.__mod__, zip(names, *(c.tolist() for c in columns), strict=True)))
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    return ", ".join(names[:_NAMED]) + more

@@ -1,0 +1,72 @@
+"""`estimate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from helics_mase.cli.federation import METHOD
+from helics_mase.errors import RunError
+
+
+@click.command()
+@click.argument("feeder")
+@click.argument("readings", type=click.Path(dir_okay=False, path_type=Path))
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    required=True,
+    metavar="CSV",
+    help="The file to write: time,node,v_pu,angle_deg.",
+)
+@click.option(
+    "--areas",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="K",
+    help="The number of areas; any gives the same estimate.  [default: 0]",
+)
+@click.option("--method", type=METHOD, default="gradient", show_default=True)
+@click.option(
+    "--iterations",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Stop after N iterations and write that iterate, with a warning if it has not converged.",
+)
+@click.option("--uncertainty", is_flag=True, help="Add each voltage's sigma_pu.")
+@click.option("--keep-bad-data", is_flag=True, help="Use every reading, however badly it fits.")
+def estimate(
+    feeder: str,
+    readings: Path,
+    out: Path,
+    areas: int,
+    method: Any,
+    iterations: int | None,
+    uncertainty: bool,
+    keep_bad_data: bool,
+) -> None:
+    """Estimate every voltage at each time in a readings file.
+
+    FEEDER is an OpenDSS master file, or a name from `helics-mase feeders list`. READINGS is a CSV
+    file of time,kind,location,value,sigma. Rejected readings go to <out stem>.rejected.csv.
+
+    \b
+    Example:
+      helics-mase estimate my_feeder.dss readings.csv --out voltages.csv --uncertainty
+    """
+    from helics_mase.analysis.batch import estimate_file
+    from helics_mase.estimation.settings import Settings
+
+    settings = Settings(
+        method=method,
+        max_iterations=iterations or Settings.max_iterations,
+        uncertainty=uncertainty,
+        bad_data=not keep_bad_data,
+    )
+    outcome = estimate_file(feeder, readings, out, areas, settings, iterations is not None)
+    for line in outcome.lines():
+        click.echo(line, err=out.is_relative_to("/dev"))  # keep the summary out of piped rows
+    if outcome.failed:
+        raise RunError(outcome.failure())

@@ -1,0 +1,33 @@
+"""What a federate needs of its transport, which is HELICS or a loop in one process.
+
+A federate is a generator: it yields the time at which it next wants to act.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import Any, Protocol
+
+Acting = Generator[float, None, None]
+# Each federate has the first endpoint. The second carries results, so that a filter on the first
+# disturbs the estimator and not the record of how it did.
+LINK, RECORD = "link", "record"
+
+
+class Link(Protocol):
+    name: str
+
+    def send(self, endpoint: str, to: str, data: bytes, at: float | None = None) -> None:
+        """From this federate's `endpoint` to the one of the same name of federate `to`."""
+
+    def receive(self, endpoint: str) -> list[bytes]:
+        """The messages that have arrived since the last call."""
+
+    def publish(self, topic: str, value: Any) -> None:
+        """Publish text, a number or an array on `<name>/<topic>`."""
+
+    def read(self, topic: str) -> Any:
+        """A subscription's value if it is new, else None."""
+
+    def request_early(self, time: float) -> None:
+        """Say that `time` will be yielded next, so that the others need not wait until it is."""

@@ -1,0 +1,74 @@
+"""A measurement federate: send each area its readings, simulated or replayed."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from helics_mase.arrays import Floats
+from helics_mase.channels import Channels
+from helics_mase.federates import clock
+from helics_mase.federates.link import Acting, Link
+from helics_mase.federates.manifest import Manifest
+from helics_mase.federates.models import Feed
+from helics_mase.federates.post import Post
+from helics_mase.network import store
+from helics_mase.simulation.meter_plan import MeterPlan
+from helics_mase.simulation.meters import Meters
+
+_Readings = Iterator[tuple[Floats, Floats] | None]
+
+
+def act(link: Link, manifest: Manifest) -> Acting:
+    post = Post(link, manifest)
+    feed = store.load(manifest.model("feed"), Feed)
+    mine = feed.sender == manifest.meters.index(link.name)
+    routes = {
+        name: np.flatnonzero(mine & (feed.area == n)) for n, name in enumerate(manifest.areas)
+    }
+    replaying = manifest.readings_from == "replay"
+    readings = _replayed(manifest, feed.channels) if replaying else _simulated(post, manifest)
+    yield 0.0
+    for step in range(1, manifest.steps + 1):
+        yield post.at(step, clock.METERS)
+        if (taken := next(readings)) is not None:
+            for area, rows in routes.items():
+                if len(rows):
+                    post.send(area, "readings", {"value": taken[0][rows], "sigma": taken[1][rows]})
+
+
+def _simulated(post: Post, manifest: Manifest) -> _Readings:
+    plan = store.load(manifest.model("meters"), MeterPlan)
+    meters = Meters(plan, manifest.seed, manifest.step_seconds)
+    while True:
+        arrived = post.receive("truth")  # a user's filter may lose it, or make it late
+        truth = max(arrived, key=lambda message: message["step"], default=None)
+        yield truth and meters.read(post.step, truth["content"]["values"])
+
+
+def numbered(channels: Channels) -> list[tuple[str, str, int]]:
+    """Each channel with a count of its earlier repeats, which makes it unique."""
+    seen: Counter[tuple[str, str]] = Counter()
+    keys = []
+    for pair in zip(channels.kinds, channels.locations, strict=True):
+        keys.append((*pair, seen[pair]))
+        seen[pair] += 1
+    return keys
+
+
+def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
+    from helics_mase.estimation.kinds import KINDS
+    from helics_mase.files.readings import read_readings
+    from helics_mase.scenario import load_scenario
+
+    scenario = load_scenario(manifest.home_folder)
+    assert scenario.replay is not None
+    row_of, layout = {key: row for row, key in enumerate(numbered(channels))}, None
+    for snapshot in read_readings(scenario.locate(scenario.replay.readings), KINDS):
+        if snapshot.channels is not layout:
+            layout, rows = snapshot.channels, [row_of[key] for key in numbered(snapshot.channels)]
+        value, sigma = np.full((2, len(channels)), np.nan)
+        value[rows], sigma[rows] = snapshot.value, snapshot.sigma
+        yield value, sigma

@@ -1,0 +1,54 @@
+"""Messages as bytes: MessagePack with plain arrays, behind a checksum. Nothing is unpickled."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from helics_mase.errors import RunError
+from helics_mase.limits import MAX_MESSAGE_BYTES
+
+_MAGIC = b"MAS1"
+_HEAD = struct.Struct("<4sI")
+_ARRAYS = {1: np.dtype("<f8"), 2: np.dtype("<c16")}
+
+
+def encode(message: dict[str, Any]) -> bytes:
+    body = msgpack.packb(message, default=_pack)
+    if len(body) > MAX_MESSAGE_BYTES:
+        raise RunError(
+            f"a message of {len(body):,} bytes is over the limit of {MAX_MESSAGE_BYTES:,}; use "
+            "more areas or fewer meters"
+        )
+    return _HEAD.pack(_MAGIC, zlib.crc32(body)) + body
+
+
+def decode(data: bytes) -> dict[str, Any] | None:
+    """None for anything that `encode` did not write."""
+    if not _HEAD.size < len(data) <= MAX_MESSAGE_BYTES + _HEAD.size:
+        return None
+    body = memoryview(data)[_HEAD.size :]
+    if _HEAD.unpack_from(data) != (_MAGIC, zlib.crc32(body)):
+        return None
+    try:
+        message = msgpack.unpackb(body, ext_hook=_unpack)
+    except (ValueError, TypeError, KeyError, IndexError, struct.error, msgpack.UnpackException):
+        return None
+    return message if isinstance(message, dict) else None
+
+
+def _pack(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    code = 2 if np.iscomplexobj(value) else 1
+    shape = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
+    return msgpack.ExtType(code, shape + value.astype(_ARRAYS[code], copy=False).tobytes())
+
+
+def _unpack(code: int, data: bytes) -> np.ndarray:
+    shape = struct.unpack_from(f"<{data[0]}I", data, 1)
+    return np.frombuffer(data, _ARRAYS[code], offset=1 + 4 * len(shape)).reshape(shape).copy()

@@ -1,0 +1,147 @@
+"""From `scenario.toml` to the files that the federates run on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from helics_mase.arrays import Ints
+from helics_mase.errors import InputError, unknown
+from helics_mase.estimation.estimator import standby_of
+from helics_mase.federates.manifest import MODEL, RUNNER, Faults, Manifest, write_json
+from helics_mase.federates.models import AreaModel, Feed, OperatorModel
+from helics_mase.federation import feeds
+from helics_mase.federation.configs import federate_config, runner_file
+from helics_mase.federation.inputs import digests
+from helics_mase.network import store
+from helics_mase.network.areas import Partition, partition
+from helics_mase.network.model import Network
+from helics_mase.network.reader import read_network
+from helics_mase.results.description import RunDescription, describe
+from helics_mase.scenario import Scenario, load_scenario
+from helics_mase.simulation.circuit import open_grid_circuit
+from helics_mase.simulation.plan import plan_meters
+
+
+def build(folder: Path) -> tuple[Manifest, Partition]:
+    """Nothing is written until all is checked, and the manifest goes last."""
+    scenario = load_scenario(folder)
+    circuit = open_grid_circuit(scenario)
+    network = read_network(circuit)
+    try:
+        parts = partition(network, scenario.areas)
+    except InputError as error:
+        raise scenario.error(error.cause, "areas") from None
+    models: dict[str, Any] = {"network": network}
+    steps = scenario.steps
+    if scenario.replay is not None:
+        feed, steps = feeds.replay_feed(scenario, parts)
+    else:
+        plan = models["meters"] = plan_meters(scenario, network, circuit)
+        feed = feeds.make_feed(scenario, parts, plan.channels, plan.federate)
+    published = _published(scenario, network)
+    models |= _area_models(parts, feed, published) | {
+        "feed": feed,
+        "operator": OperatorModel(parts.layout, published, standby_of(parts)),
+        "description": _describe(scenario, parts, feed, steps),
+    }
+    inputs = digests(folder, [scenario.path, *circuit.files, *scenario.input_files()])
+    manifest = _manifest(scenario, folder, inputs, steps)
+
+    _clear(manifest)
+    for name, model in models.items():
+        store.save(manifest.model(name), model)
+    for name in manifest.ours:
+        write_json(manifest.config(name), federate_config(scenario, manifest, name))
+    write_json(folder / RUNNER, runner_file(scenario, manifest))
+    manifest.save()
+    return manifest, parts
+
+
+def _clear(manifest: Manifest) -> None:
+    """Remove the last build, but nothing else that a user keeps in these folders."""
+    (manifest.folder / MODEL / "build.json").unlink(missing_ok=True)
+    for name in ("ams[0-9]*", "meters*", "grid"):
+        for pattern in (manifest.model(name), manifest.config(name)):
+            for path in pattern.parent.glob(pattern.name):
+                if path.stem.rstrip("0123456789") in ("ams", "meters", "grid"):
+                    path.unlink()
+
+
+def _published(scenario: Scenario, network: Network) -> Ints:
+    choice = scenario.federation.publish
+    if isinstance(choice, str):
+        return np.flatnonzero(network.primary | (choice == "all"))
+    for name in choice:
+        if name.lower() not in network.node_index:
+            cause = unknown("node", name, network.node_index)
+            raise scenario.error(cause, "federation", "publish", name)
+    return np.array([network.node_index[name.lower()] for name in choice])
+
+
+def _area_models(parts: Partition, feed: Feed, published: Ints) -> dict[str, AreaModel]:
+    models, node_area = {}, parts.layout.node_area
+    for number, area in enumerate(parts.areas):
+        own = np.flatnonzero(node_area == number)
+        models[area.name] = AreaModel(
+            area=area,
+            feed=feed.take(np.flatnonzero(feed.area == number)),
+            published=np.searchsorted(own, published[node_area[published] == number]),
+            primary=parts.layout.primary[own],
+        )
+    return models
+
+
+def _describe(scenario: Scenario, parts: Partition, feed: Feed, steps: int) -> RunDescription:
+    results = scenario.results
+    try:
+        return describe(
+            parts,
+            meter_nodes=feeds.metered_nodes(parts, feed),
+            steps=steps,
+            step_seconds=scenario.step_seconds,
+            start_seconds=scenario.clock_seconds % 86400,
+            method=scenario.estimator.method,
+            snapshot_every=results.snapshot_every,
+            watch=results.watch or (),
+            v_min_pu=results.v_min_pu,
+            v_max_pu=results.v_max_pu,
+        )
+    except InputError as error:
+        raise scenario.error(error.cause, "results", "watch") from None
+
+
+def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: int) -> Manifest:
+    federation, settings = scenario.federation, scenario.estimator
+    if scenario.replay is not None:
+        settings = replace(settings, iterations_per_step=0)
+    return Manifest(
+        folder=folder,
+        home=".",
+        identity=hashlib.sha256(json.dumps(list(inputs.values())).encode()).hexdigest()[:12],
+        inputs=inputs,
+        readings_from="grid" if scenario.simulated else "replay" if scenario.replay else "sources",
+        steps=steps,
+        step_seconds=scenario.step_seconds,
+        seed=scenario.seed,
+        settings=settings,
+        areas=["dso", *scenario.area_federates()],
+        meters=scenario.meter_federates(),
+        foreign=[federate.name for federate in scenario.federate],
+        controls=[control.topic for control in scenario.control],
+        faults=Faults(
+            **scenario.network_faults.model_dump(),
+            silences=[(s.federate.lower(), s.start, s.end) for s in scenario.silence],
+        ),
+        port=federation.port,
+        broker_address=federation.broker_address,
+        broker_key=federation.broker_key,
+        broker_here=True,
+        stall_seconds=federation.stall_seconds,
+        start_seconds=federation.start_seconds,
+    )

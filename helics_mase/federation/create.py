@@ -1,0 +1,63 @@
+"""`init`: a new run's folder."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+
+from helics_mase.errors import InputError, MaseError
+from helics_mase.federates.manifest import MODEL, Manifest
+from helics_mase.federation.build import build
+from helics_mase.federation.ports import free_port
+from helics_mase.feeders.catalog import resolve
+from helics_mase.files.output import replacing
+from helics_mase.network.areas import Partition
+from helics_mase.network.reader import load_network
+from helics_mase.network.roots import most_areas
+from helics_mase.scenario import FILE_NAME, render
+
+_USUAL_AREAS = 4
+
+
+def create(
+    feeder: str,
+    folder: Path,
+    *,
+    areas: int | None = None,
+    steps: int = 60,
+    step_seconds: float = 1.0,
+    seed: int = 0,
+    method: str = "gradient",
+    port: int | None = None,
+) -> tuple[Manifest, Partition]:
+    """Write a scenario and build it. One that `init` wrote and nobody edited may be replaced."""
+    path, stamp = folder / FILE_NAME, folder / MODEL / "init.sha256"
+    earlier = path.read_bytes() if path.is_file() else None
+    if earlier is not None and not (stamp.is_file() and stamp.read_text() == _digest(earlier)):
+        raise InputError(
+            "already exists and has been edited; run `helics-mase build` to use it, or choose "
+            "another --out",
+            path,
+        )
+    master = resolve(feeder)
+    if areas is None:
+        areas = min(_USUAL_AREAS, most_areas(load_network(master)))
+    name = master if Path(feeder).is_file() else feeder
+    text = render(name, areas, steps, step_seconds, seed, method, port or free_port(areas + 3))
+    _write(path, text.encode())
+    try:
+        built = build(folder)
+    except MaseError:
+        _write(path, earlier) if earlier is not None else path.unlink()
+        raise
+    _write(stamp, _digest(text.encode()).encode())
+    return built
+
+
+def _write(path: Path, content: bytes) -> None:
+    with replacing(path, binary=True) as stream:
+        stream.write(content)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,51 @@
+"""A federation's channels: from the simulated meters, or from a file to replay."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from helics_mase.arrays import Ints
+from helics_mase.channels import Channels
+from helics_mase.errors import InputError
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.routing import ReadingError, Router, locate
+from helics_mase.federates.meters import numbered
+from helics_mase.federates.models import Feed
+from helics_mase.files.readings import read_readings
+from helics_mase.network.areas import Partition
+from helics_mase.scenario import Scenario
+
+
+def make_feed(scenario: Scenario, parts: Partition, channels: Channels, sender: Ints) -> Feed:
+    try:
+        router = Router(parts, channels, scenario.estimator)
+    except ReadingError as error:
+        raise scenario.error(error.cause, channels.locations[error.row]) from None
+    area = np.zeros(len(channels), np.int64)
+    for number, rows in enumerate(router.rows):
+        area[rows] = number
+    return Feed(np.array(channels.kinds, str), np.array(channels.locations, str), sender, area)
+
+
+def replay_feed(scenario: Scenario, parts: Partition) -> tuple[Feed, int]:
+    """Every channel that the file ever has, and its number of times."""
+    assert scenario.replay is not None
+    readings = read_readings(scenario.locate(scenario.replay.readings), KINDS)
+    keys: dict[tuple[str, str, int], None] = {}
+    router = None
+    for snapshot in readings:
+        try:
+            if router is None or not router.serves(snapshot.channels):
+                router = Router(parts, snapshot.channels, scenario.estimator)
+                keys |= dict.fromkeys(numbered(snapshot.channels))
+            router.check(snapshot.value, snapshot.sigma)
+        except ReadingError as error:
+            raise InputError(error.cause, readings.path, int(snapshot.line[error.row])) from None
+    channels = Channels(tuple(key[0] for key in keys), tuple(key[1] for key in keys))
+    sender = np.arange(len(channels)) % scenario.federation.meter_federates
+    return make_feed(scenario, parts, channels, sender), len(readings)
+
+
+def metered_nodes(parts: Partition, feed: Feed) -> Ints:
+    channels = feed.take(np.flatnonzero(feed.kinds == "v_pu")).channels
+    return np.array([site.row for site in locate(parts.network, channels)], np.int64)
