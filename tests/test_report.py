@@ -106,6 +106,13 @@ def test_the_error_figure_has_each_step_and_the_running_average(tmp_path):
     assert drawn["no meters, running average"] == pytest.approx(3)
 
 
+def test_with_a_set_number_of_iterations_convergence_shows_the_changes(tmp_path):
+    results = record(tmp_path, described(), iterations=1, changes_pu=(2e-4,))
+    assert lines(plots.convergence(results).axes[1])["change"] == pytest.approx(2e-4)
+    results.scores["iterations"][::2] = 7
+    assert lines(plots.convergence(results).axes[1])["iterations"].tolist() == [7, 1] * 10
+
+
 def test_a_long_run_is_thinned_without_losing_a_spike(tmp_path):
     run = replace(described(), steps=6000, snapshot_every=6000)
     results = record(tmp_path, run, off=lambda step: 0.05 if step == 3333 else 0.001)

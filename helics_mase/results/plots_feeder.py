@@ -33,6 +33,7 @@ _ERROR_COLOURS = LinearSegmentedColormap.from_list(
 ).with_extremes(bad=_NO_VALUE)
 _FEW = 300  # buses or nodes, up to which each gets a dot
 _MOST_BARS = 1500  # in a panel; more only paint over each other
+_NEAR_PU = 0.02  # a limit farther from every voltage would only squeeze the profile
 _LEGEND_AREAS = 9
 
 
@@ -115,6 +116,8 @@ def voltage_profile(results: Results, step: int | None = None) -> Figure:
     if sigma_pu is None:
         sigma_pu, bars = _node_errors(results, power=2)[0] / 100 * v_pu, "±1.96 RMS error"
     figure, panels = style.panels(style.WIDE, 4.1, 1, len(set(phase)), sharex=True, sharey=True)
+    low, high = np.fmin.reduce(v_pu[nodes]) - _NEAR_PU, np.fmax.reduce(v_pu[nodes]) + _NEAR_PU
+    limits = [limit for limit in (run.v_min_pu, run.v_max_pu) if low < limit < high]
     size = 4 if len(nodes) <= _FEW else 1.2
     for panel, number in zip(panels, np.unique(phase), strict=True):
         own = nodes[phase == number]
@@ -133,17 +136,19 @@ def voltage_profile(results: Results, step: int | None = None) -> Figure:
         if snapshot.truth is not None:
             true_pu = live(np.abs(snapshot.truth[own]))
             panel.plot(points[own, 0], true_pu, "x", c=style.INK, ms=size, mew=size / 5, zorder=2)
-        for limit in (run.v_min_pu, run.v_max_pu):
+        for limit in limits:
             panel.axhline(limit, color=style.ALARM, linewidth=0.9, linestyle="--")
         style.title(panel, f"Phase {number + 1} at step {snapshot.step:,}")
         panel.set_xlabel(f"distance from the source ({unit})")
+        panel.locator_params(axis="x", nbins=6)
     panels[0].set_ylabel("voltage (pu)")
     handles = _area_handles(run)
     if np.isfinite(sigma_pu).any():
         handles.append(Line2D([], [], ls="none", marker="|", c="#b6d3e9", ms=11, mew=3, label=bars))
     if snapshot.truth is not None:
         handles.append(Line2D([], [], ls="none", marker="x", c=style.INK, ms=4, label="truth"))
-    handles.append(Line2D([], [], c=style.ALARM, lw=0.9, ls="--", label="limits"))
+    if limits:
+        handles.append(Line2D([], [], c=style.ALARM, lw=0.9, ls="--", label="limits"))
     style.legend(figure, handles, columns=9)
     return figure
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 from helics_mase.arrays import Floats
 from helics_mase.results import style
 from helics_mase.results.reader import Results
-from helics_mase.results.verdict import duration, percent
+from helics_mase.results.verdict import count, duration, percent
 from helics_mase.results.violations import SIGMAS_95
 
 _BINS = 700  # about one for each two pixels of a wide panel
@@ -36,14 +36,13 @@ def tracking(results: Results) -> Figure:
         v_pu, half = series["v_pu"], SIGMAS_95 * series["sigma_pu"]
         handles += _line(panel, results, v_pu, "estimate", c=style.ESTIMATE, lw=1.1, zorder=3)
         handles += _line(panel, results, series["true_pu"], "truth", c=style.INK, lw=0.9, zorder=4)
-        pseudo = series["pseudo_only_pu"]
-        handles += _line(panel, results, pseudo, "no meters", c="#f0c896", lw=0.7, zorder=1)
         if np.isfinite(half).any():
             time, low, _ = _bins(results, v_pu - half)
             high = _bins(results, v_pu + half)[2]
             band = panel.fill_between(time, low, high, color=style.ESTIMATE, alpha=0.2, lw=0)
             band.set(label="±1.96 sigma", zorder=2)
             handles.append(band)
+        handles += _no_meter_dots(panel, results, series["pseudo_only_pu"])
         handles += _time_axis(panel, results, ticks=9 // columns + 1)
         style.title(panel, f"{run.nodes[node]} in {run.areas[run.node_area[node]]}")
         panel.set_ylabel("pu")
@@ -97,12 +96,13 @@ def voltage_range(results: Results) -> Figure:
         handles.append(panel.axhline(limit, color=style.ALARM, lw=0.9, ls="--", label="limits"))
     style.title(panel, "Highest and lowest primary voltage")
     panel.set_ylabel("voltage (pu)")
+    panel.margins(y=0.08)
     _legend(figure, handles + _time_axis(panel, results, ticks=10))
     return figure
 
 
 def convergence(results: Results) -> Figure:
-    """How the first step's iterations settled, and how many each step took."""
+    """How the first step's iterations settled, and how the later steps did."""
     figure, (first, every) = style.panels(style.WIDE, 3.1, columns=2)
     changes = np.array(results.summary["first_step_changes_pu"], float)
     style.title(first, "First step: largest voltage change of each iteration")
@@ -113,11 +113,19 @@ def convergence(results: Results) -> Figure:
         first.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
         style.note(first, "No change was recorded.")
-    iterations = results.scores["iterations"]
-    _line(every, results, iterations, "iterations", c=style.ESTIMATE, lw=1.1)
-    every.set(ylabel="iterations", ylim=(0, 1.08 * max(iterations.max(initial=0), 1)))
-    every.yaxis.set_major_locator(MaxNLocator(integer=True))
-    style.title(every, "Iterations at each step")
+    iterations, last = results.scores["iterations"], results.scores["change_pu"]
+    usual = int(np.median(iterations)) if len(iterations) else 0
+    if (last[1:] > 0).any() and (iterations[1:] == usual).mean() > 0.99:
+        # A set number of iterations says nothing; how far they still move the estimate does.
+        last = np.where((last > 0) & (iterations == usual), np.minimum(last, _HUGE), np.nan)
+        _line(every, results, last, "change", c=style.ESTIMATE, lw=0.8)
+        every.set(ylabel="change (pu)", yscale="log")
+        style.title(every, f"Steps of {count(usual, 'iteration')}: the last voltage change")
+    else:
+        _line(every, results, iterations, "iterations", c=style.ESTIMATE, lw=1.1)
+        every.set(ylabel="iterations", ylim=(0, 1.08 * iterations.max(initial=1)))
+        every.yaxis.set_major_locator(MaxNLocator(integer=True))
+        style.title(every, "Iterations at each step")
     _legend(figure, _time_axis(every, results, ticks=6))
     return figure
 
@@ -176,6 +184,20 @@ def _line(panel: Axes, results: Results, values: Floats, label: str, **look: Any
         time, low, high = _bins(results, values)
         time, values = np.repeat(time, 2), np.column_stack([low, high]).ravel()
     return panel.plot(time, values, label=label, marker="." if len(time) <= 30 else "", **look)
+
+
+def _no_meter_dots(panel: Axes, results: Results, v_pu: Floats) -> list[Any]:
+    """A sample of the voltages. The axis widens only for their middle half, as they scatter far."""
+    steps = np.flatnonzero(np.isfinite(v_pu))
+    if not len(steps):
+        return []
+    steps = steps[:: max(1, len(steps) // _BINS)]
+    time = _clock(results)[steps]
+    panel.update_datalim([(time[0], value) for value in np.percentile(v_pu[steps], [25, 75])])
+    panel.margins(y=0.12)
+    panel.set_ylim(panel.get_ylim())
+    size = 2 if len(steps) > 100 else 4
+    return panel.plot(time, v_pu[steps], "o", c="#eab676", ms=size, mew=0, label="no meters")
 
 
 def _time_axis(panel: Axes, results: Results, ticks: int) -> list[Any]:
