@@ -1,3 +1,54 @@
-"""Multi-area state estimation of OpenDSS feeders, as a library and a HELICS federation."""
+"""Multi-area state estimation of OpenDSS feeders, as a library and a HELICS federation.
+
+The names in `__all__` are the public interface, described in `docs/python-api.md`. Each is imported
+on first use, so that the command line starts at once and an AMS never loads OpenDSS.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "load_feeder": "feeders.loading",
+    "Network": "network.model",
+    "Channels": "channels",
+    "Settings": "estimation.settings",
+    "Estimator": "estimation.estimator",
+    "Estimate": "estimation.estimate",
+    "Rejection": "estimation.estimate",
+    "open_results": "results.reader",
+    "MaseError": "errors",
+    "InputError": "errors",
+    "RunError": "errors",
+    "ConvergenceError": "errors",
+    "MaseWarning": "errors",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from helics_mase.channels import Channels as Channels
+    from helics_mase.errors import ConvergenceError as ConvergenceError
+    from helics_mase.errors import InputError as InputError
+    from helics_mase.errors import MaseError as MaseError
+    from helics_mase.errors import MaseWarning as MaseWarning
+    from helics_mase.errors import RunError as RunError
+    from helics_mase.estimation.estimate import Estimate as Estimate
+    from helics_mase.estimation.estimate import Rejection as Rejection
+    from helics_mase.estimation.estimator import Estimator as Estimator
+    from helics_mase.estimation.settings import Settings as Settings
+    from helics_mase.feeders.loading import load_feeder as load_feeder
+    from helics_mase.network.model import Network as Network
+    from helics_mase.results.reader import open_results as open_results
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,4 +1,4 @@
-"""Short names for array types."""
+"""Short names for array types, and sums over groups."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,3 +8,8 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Names = NDArray[np.str_]
+
+
+def sum_by(group: Ints, values: Floats, count: int) -> Floats:
+    """The sum of the values in each of `count` groups; `bincount` alone gives integers for none."""
+    return np.bincount(group, values, count).astype(float, copy=False)

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+
+from helics_mase.errors import InputError
 
 
 @dataclass(frozen=True)
 class Channels:
     """The kind and location of each entry in an array of readings. A pair may repeat."""
 
-    kinds: tuple[str, ...]
-    locations: tuple[str, ...]
+    kinds: Sequence[str]
+    locations: Sequence[str]
+
+    def __post_init__(self) -> None:
+        # Callers may pass lists or arrays; tuples make two layouts comparable.
+        object.__setattr__(self, "kinds", tuple(self.kinds))
+        object.__setattr__(self, "locations", tuple(self.locations))
+        if len(self.kinds) != len(self.locations):
+            raise InputError(f"{len(self.kinds)} kinds need as many locations")
 
     def __len__(self) -> int:
         return len(self.kinds)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.estimation.state import AreaState, task
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team, Totals
@@ -129,7 +129,7 @@ def name_suspect(state: AreaState, shared: Floats, boundary_inverse: Floats) -> 
     # A lone meter's residual is also that of everything behind it; the odds then favour the meter.
     blocks, owner = inverse[kept.pair_at].reshape(-1, 4), elements.end_element[elements.pair_one]
     spread = [
-        np.bincount(owner, (blocks * product).sum(axis=1), elements.count)
+        sum_by(owner, (blocks * product).sum(axis=1), elements.count)
         for product in kept.pair_products(state.voltage)
     ]
     pulls = np.array([elements.sense(state.voltage, m).ravel() for m in multipliers])

@@ -10,6 +10,7 @@ size, 2 or 4, is the length of the tuple `shape`: that makes it a constant of th
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from numba import njit
 from helics_mase.arrays import Floats, Ints
 
 Shape = tuple[int, ...]
-compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
+compiled: Callable[[Any], Any] = njit(cache=True, error_model="numpy", fastmath={"contract"})
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
 

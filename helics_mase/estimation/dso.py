@@ -74,7 +74,7 @@ class Dso:
         return (yield from self._gather(progress, error_bars=False))
 
     def rehearse(self) -> Rounds[Standby]:
-        """Solve each system once on the ratings, to learn what an area that never answers is like."""
+        """Solve each system once on the ratings: a stand-in for an area that never answers."""
         flow = yield from self.power_flow(1, START_PU)
         self._team.open_step(2)
         yield from self._team.solve(bad_data.solve_unbounded, True)

@@ -63,7 +63,7 @@ class Elements:
     def slopes(self, voltage: Complexes, power: Floats) -> Complexes:
         """D of each leg."""
         across = np.where(self.share != 0, self._across(voltage), 1)
-        return -self.share * (_complex(power)[self.element] / across**2).conj()
+        return np.asarray((_complex(power)[self.element] / across**2).conj() * -self.share, complex)
 
     def inject(
         self, out: Complexes, voltage: Complexes, power: Floats, kept: Complexes | None = None

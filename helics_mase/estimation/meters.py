@@ -8,7 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats
+from helics_mase.arrays import Complexes, Floats, sum_by
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.sites import Site
 from helics_mase.network.model import GROUND, Network
@@ -92,7 +92,7 @@ class Meters:
         coefficient = by_u[self._term] * self._across
         if self._flows:
             coefficient += by_i[self._term] * self._through.conj()
-            value = np.bincount(self._term_meter, value, self.count)
+            return sum_by(self._term_meter, value, self.count), coefficient
         return value, coefficient
 
     def difference(self, one: Floats, other: Floats) -> Floats:
@@ -106,7 +106,7 @@ class Meters:
 
     def respond(self, coefficient: Complexes, change: Complexes) -> Floats:
         """C dV."""
-        return np.bincount(self.meter, (coefficient.conj() * change[self.node]).real, self.count)
+        return sum_by(self.meter, (coefficient.conj() * change[self.node]).real, self.count)
 
     def spread(self, out: Complexes, coefficient: Complexes, weight: Floats) -> Complexes:
         """Add Cᵀ weight to `out`."""

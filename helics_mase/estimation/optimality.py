@@ -94,7 +94,9 @@ class Optimality:
         np.add.at(matrix.values, self._entry_at, -self.coefficient.view(float).reshape(-1, 2))
         matrix.values[self._extra_at] = -0.5 / _TAP_VARIANCE
         matrix.values[self.meter_at] = self.variance / 2
-        matrix.values[self._extra_at[:, None] + [5, 10, 15]] = 0.5  # their three spare unknowns
+        matrix.values[self._extra_at[:, None] + np.array([5, 10, 15])] = (
+            0.5  # their three spare unknowns
+        )
         if test_taps and self.taps:
             currents = np.concatenate([self._by_tap(b, positions, voltage) for b in self.taps])
             np.add.at(matrix.values, self._tap_entry_at, currents.view(float).reshape(-1, 2))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from helics_mase.arrays import Floats, Ints
+from helics_mase.arrays import Floats, Ints, sum_by
 from helics_mase.network.model import Injections
 
 PSEUDO_SHARE = 0.5  # the sigma of a pseudo-measurement, as a share of the rating
@@ -67,8 +67,8 @@ def with_readings(
 ) -> tuple[Prior, Ints]:
     """Put readings in the place of ratings. Also returns the states whose bounds they widened."""
     size, weight = default.pseudo.size, 1 / variance
-    total = np.bincount(state, weight, size).reshape(-1, 2)
-    mean = np.bincount(state, weight * value, size).reshape(-1, 2)
+    total = sum_by(state, weight, size).reshape(-1, 2)
+    mean = sum_by(state, weight * value, size).reshape(-1, 2)
     unread = total == 0
     if unread.any():
         total = np.where(unread, 1 / default.variance, total)

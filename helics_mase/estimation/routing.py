@@ -77,9 +77,9 @@ class Router:
         for row in np.flatnonzero((sigmas < 0) | (sigmas > _LARGEST)).tolist():
             raise ReadingError(f"sigma must be from 0 to {_LARGEST:g}, not {sigmas[row]:g}", row)
         for row, branch in self._positions:
-            if math.isfinite(values[row]):
-                if fault := position_fault(self._network, branch, float(values[row])):
-                    raise ReadingError(fault, row)
+            value = float(values[row])
+            if math.isfinite(value) and (fault := position_fault(self._network, branch, value)):
+                raise ReadingError(fault, row)
         return values, sigmas
 
 

@@ -68,7 +68,7 @@ class Team:
         self._boundary = None
 
     def solve(self, task: Task, *arguments: Any) -> Rounds[Totals]:
-        """A round that ends in a solve. What the task reports after it comes with the next round."""
+        """A round that ends in a solve. What the task reports afterwards comes a round later."""
         self.do(task, *arguments)
         return (yield from self.round())
 
@@ -112,7 +112,7 @@ class Team:
     def restore(self, standby: Standby) -> None:
         rest = standby.equivalents
         for part in (part for joint in self._joints.values() for part in joint.equivalents()):
-            part.flat, rest = rest[: part.size], rest[part.size :]
+            part[...], rest = rest[: part.size].reshape(part.shape), rest[part.size :]
 
     def _join(self, replies: dict[int, Reply]) -> list[Floats]:
         if not self._joints:

@@ -60,7 +60,7 @@ class Tracker:
         return Progress(progress.changes), (yield from team.round())
 
     def _by_gradient(self) -> Rounds[tuple[Progress, Totals]]:
-        """Two rounds an iteration. The first is begun at once, and redone if the network changed."""
+        """Two rounds an iteration. The first starts at once, and again if the network changed."""
         team, solver, progress = self._team, self._solver, Progress()
         team.do(assess_meters)
         totals = yield from team.solve(find_gradient)

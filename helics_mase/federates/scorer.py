@@ -41,12 +41,9 @@ class Scorer:
             nothing = np.full_like(truth.voltage, np.nan)
             estimate = Estimate(voltage=nothing, converged=False, message="no estimate arrived")
         else:
-            fields = {
-                k: tuple(v) if isinstance(v, list) else v for k, v in content["estimate"].items()
-            }
-            estimate = Estimate(
-                **fields | {"rejected": tuple(Rejection(*r) for r in fields["rejected"])}
-            )
+            fields = content["estimate"]
+            fields["rejected"] = tuple(Rejection(*row) for row in fields["rejected"])
+            estimate = Estimate(**fields)
             timings |= content["timings"]
         pseudo_only = baseline.voltage if baseline.converged else None
         self._recorder.record(

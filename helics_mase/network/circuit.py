@@ -57,10 +57,8 @@ def _prepare(dss: IDSS, script: Script, path: Path) -> None:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
     fill_bases(dss, script.unbased, script.lists_bases)
     solution = dss.ActiveCircuit.Solution
-    if solution.ControlMode == ControlModes.Off and dss.ActiveCircuit.RegControls.Count:
-        cause = "the script turns controls off, but they act here; disable each one to hold its tap"
-        warnings.warn(f"{path}: {cause}", MaseWarning, stacklevel=3)
-    solution.ControlMode = ControlModes.Static
+    if solution.ControlMode != ControlModes.Off:  # off is how a script holds the taps it has set
+        solution.ControlMode = ControlModes.Static
     solution.MaxIterations = max(solution.MaxIterations, _ITERATIONS)
     solution.MaxControlIterations = max(solution.MaxControlIterations, _ITERATIONS)
     solve(dss)

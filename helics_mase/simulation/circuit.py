@@ -9,7 +9,7 @@ import numpy as np
 
 from helics_mase.errors import unknown
 from helics_mase.network.circuit import Circuit, open_circuit
-from helics_mase.network.script import solve
+from helics_mase.network.engine import solve
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.noise import Stream, generator
 

@@ -103,7 +103,7 @@ class Grid:
 
     def _control_mode(self) -> ControlModes:
         """Controls wait out their delays, unless a step is longer than all of those."""
-        if not self._scenario.grid.controls:
+        if not self._scenario.grid.controls or self._dss.Solution.ControlMode == ControlModes.Off:
             return ControlModes.Off
         delays = [control.Delay for control in self._dss.RegControls]
         delays += [max(control.Delay, control.DelayOff) for control in self._dss.CapControls]
