@@ -42,6 +42,8 @@ class Manifest:
     foreign: list[str]
     controls: list[str]  # topics
     faults: Faults
+    realtime: bool
+    address: str  # the interface on which this host listens
     port: int
     broker_address: str
     broker_key: str | None

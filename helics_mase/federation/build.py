@@ -138,6 +138,8 @@ def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: i
             **scenario.network_faults.model_dump(),
             silences=[(s.federate.lower(), s.start, s.end) for s in scenario.silence],
         ),
+        realtime=federation.realtime,
+        address="127.0.0.1",
         port=federation.port,
         broker_address=federation.broker_address,
         broker_key=federation.broker_key,

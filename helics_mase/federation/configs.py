@@ -9,6 +9,7 @@ from typing import Any
 from helics_mase.federates.link import LINK, RECORD
 from helics_mase.federates.manifest import FORMAT, Manifest
 from helics_mase.federates.roles import role_of
+from helics_mase.federation.connection import core_options
 from helics_mase.scenario import Scenario
 
 _ESTIMATE = {
@@ -53,14 +54,11 @@ def federate_config(scenario: Scenario, manifest: Manifest, name: str) -> dict[s
     role, topics = role_of(name), dict(_TOPICS[role_of(name)])
     if manifest.settings.uncertainty and name in manifest.areas:
         topics["sigma_pu"] = "vector"
-    core = f"--federates=1 --broker_address={manifest.broker_address} --brokerport={manifest.port}"
-    if manifest.broker_key:
-        core += f" --brokerkey={manifest.broker_key}"
     config = {
         "name": name,
         "coreType": "zmq",
-        "coreInitString": core,
-        "logLevel": "error",
+        "coreInitString": core_options(manifest),
+        "logLevel": "no_print",  # its errors reach the federate, which says them once
         "uninterruptible": True,
         "endpoints": [
             {"name": f"{name}/{endpoint}", "global": True}
