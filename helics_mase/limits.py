@@ -18,3 +18,6 @@ MAX_LINE_CHARACTERS = 1 * MIB  # one line of a table
 MAX_NAME_CHARACTERS = 1_000
 MAX_SNAPSHOT_READINGS = 4_000_000
 MAX_CHANNELS = 4_000_000  # different pairs of kind and location in one file
+
+# Below this, a number from HELICS is none: an unset input reads -1e49, and some text reads -2⁶³.
+UNSET = -9e18

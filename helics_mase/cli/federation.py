@@ -72,7 +72,13 @@ def init(feeder: str, out: Path, **options: Any) -> None:
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=_FOLDER)
-def build(folder: Path) -> None:
+@click.option(
+    "--join",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="JSON",
+    help="Your own federation's runner file. Our entries for it, with no broker, go beside it.",
+)
+def build(folder: Path, join: Path | None) -> None:
     """Write the federation's files from DIR/scenario.toml.
 
     \b
@@ -81,8 +87,14 @@ def build(folder: Path) -> None:
       helics run --path run/federation.json
     """
     from helics_mase.federation.build import build as build_folder
+    from helics_mase.federation.joining import advice, find_theirs
 
-    _say_built(*build_folder(folder))
+    manifest, parts = build_folder(folder, join)
+    _say_built(manifest, parts)
+    for runner in sorted(folder.glob("hosts/*/federation.json")):
+        click.echo(f"Built {runner}")
+    if theirs := find_theirs(folder, join):
+        click.echo(advice(theirs, manifest))
 
 
 @click.command()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from helics_mase.arrays import Bools, Ints, Names
+from helics_mase.arrays import Bools, Floats, Ints, Names
 from helics_mase.channels import Channels
 from helics_mase.estimation.team import Standby
 from helics_mase.network.areas import Area, Layout
@@ -25,6 +25,19 @@ class Feed:
 
     def take(self, rows: Ints) -> Feed:
         return Feed(self.kinds[rows], self.locations[rows], self.sender[rows], self.area[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """How the T topics that one area reads from someone else's grid become its C readings."""
+
+    topics: Names  # (T,)
+    types: Names  # (T,) as the scenario gives them
+    lengths: Ints  # (T,) how many numbers each holds; a complex value is two
+    entry: Ints  # (C,) the number, or its real part, with the topics' numbers laid end to end
+    part: Names  # (C,) "value"; or of a phasor, "real", "imaginary", "magnitude" or "angle"
+    scale: Floats  # (C,) to the kind's own unit and sign
+    sigma: Floats  # (C,) NaN for the kind's default
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from helics_mase.federates.link import Link
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.models import AreaModel
 from helics_mase.federates.post import Message, Post
+from helics_mase.federates.sources import SourceFeed
 from helics_mase.network import store
 
 _OLDEST_STEPS = 5  # readings stand in for lost ones for this long
@@ -52,7 +53,11 @@ class Part:
         self.model = store.load(manifest.model(post.link.name), AreaModel)
         self.agent = Ams(self.model.area, manifest.settings, manifest.stream)
         self.agent.bind(self.model.feed.channels)
-        self._feed = MeterFeed(post, manifest, self.model)
+        self._feed = (
+            SourceFeed(post.link, manifest)
+            if manifest.readings_from == "sources"
+            else MeterFeed(post, manifest, self.model)
+        )
         self._late, self._seconds = False, 0.0
 
     def read(self, step: int) -> None:

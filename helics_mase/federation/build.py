@@ -13,12 +13,13 @@ import numpy as np
 from helics_mase.arrays import Ints
 from helics_mase.errors import InputError, unknown
 from helics_mase.estimation.estimator import standby_of
-from helics_mase.federates.manifest import MODEL, RUNNER, Faults, Manifest, write_json
+from helics_mase.federates.manifest import Faults, Manifest
 from helics_mase.federates.models import AreaModel, Feed, OperatorModel
-from helics_mase.federation import feeds
-from helics_mase.federation.configs import federate_config, runner_file
+from helics_mase.federates.sources import model_name
+from helics_mase.federation import feeds, folders, hosts, joining
+from helics_mase.federation.configs import runner_file
 from helics_mase.federation.inputs import digests
-from helics_mase.network import store
+from helics_mase.federation.wiring import wire_sources
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.model import Network
 from helics_mase.network.reader import read_network
@@ -28,9 +29,14 @@ from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.plan import plan_meters
 
 
-def build(folder: Path) -> tuple[Manifest, Partition]:
-    """Nothing is written until all is checked, and the manifest goes last."""
+def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
+    """Nothing is written until all is checked, and the manifest goes last.
+
+    `join` is the runner file of someone else's federation, for which to write our entries too.
+    """
     scenario = load_scenario(folder)
+    folders.check_ours(folder)
+    theirs = joining.find_theirs(folder, join)
     circuit = open_grid_circuit(scenario)
     network = read_network(circuit)
     try:
@@ -41,6 +47,9 @@ def build(folder: Path) -> tuple[Manifest, Partition]:
     steps = scenario.steps
     if scenario.replay is not None:
         feed, steps = feeds.replay_feed(scenario, parts)
+    elif scenario.source:
+        feed, sources = wire_sources(scenario, parts)
+        models |= {model_name(area): wiring for area, wiring in sources.items()}
     else:
         plan = models["meters"] = plan_meters(scenario, network, circuit)
         feed = feeds.make_feed(scenario, parts, plan.channels, plan.federate)
@@ -52,25 +61,17 @@ def build(folder: Path) -> tuple[Manifest, Partition]:
     }
     inputs = digests(folder, [scenario.path, *circuit.files, *scenario.input_files()])
     manifest = _manifest(scenario, folder, inputs, steps)
+    shares = hosts.shares(scenario, manifest, joining=theirs is not None)
+    if theirs is not None:
+        joining.check_fit(theirs, manifest)
 
-    _clear(manifest)
-    for name, model in models.items():
-        store.save(manifest.model(name), model)
-    for name in manifest.ours:
-        write_json(manifest.config(name), federate_config(scenario, manifest, name))
-    write_json(folder / RUNNER, runner_file(scenario, manifest))
-    manifest.save()
+    folders.clear(folder)
+    for share in shares:
+        folders.write(scenario, share, models)
+    if theirs is not None:
+        joining.write_entries(theirs, folder, runner_file(scenario, shares[0]))
+    folders.write(scenario, hosts.whole(manifest), models)
     return manifest, parts
-
-
-def _clear(manifest: Manifest) -> None:
-    """Remove the last build, but nothing else that a user keeps in these folders."""
-    (manifest.folder / MODEL / "build.json").unlink(missing_ok=True)
-    for name in ("ams[0-9]*", "meters*", "grid"):
-        for pattern in (manifest.model(name), manifest.config(name)):
-            for path in pattern.parent.glob(pattern.name):
-                if path.stem.rstrip("0123456789") in ("ams", "meters", "grid"):
-                    path.unlink()
 
 
 def _published(scenario: Scenario, network: Network) -> Ints:
@@ -120,6 +121,8 @@ def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: i
     federation, settings = scenario.federation, scenario.estimator
     if scenario.replay is not None:
         settings = replace(settings, iterations_per_step=0)
+    # With hosts, this is the federation that tries them all out on one machine.
+    address = hosts.LOOPBACK if scenario.host else federation.broker_address
     return Manifest(
         folder=folder,
         home=".",
@@ -139,9 +142,9 @@ def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: i
             silences=[(s.federate.lower(), s.start, s.end) for s in scenario.silence],
         ),
         realtime=federation.realtime,
-        address="127.0.0.1",
+        address=address,
         port=federation.port,
-        broker_address=federation.broker_address,
+        broker_address=address,
         broker_key=federation.broker_key,
         broker_here=True,
         stall_seconds=federation.stall_seconds,

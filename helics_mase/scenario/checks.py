@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import re
 import shlex
+from ipaddress import IPv4Address
 from typing import Any
 
 from helics_mase.errors import unknown
 from helics_mase.limits import MAX_AREAS
+from helics_mase.scenario.coupling import SKIP
 from helics_mase.scenario.schema import Scenario
 from helics_mase.scenario.table import MAX_SECONDS
 
 _OURS = re.compile(r"grid|dso|broker|(meters|ams)\d*", re.IGNORECASE)
 _FILE_SAFE = re.compile(r"\w[\w.-]{0,63}")  # these names become log files and folders
 _ADDRESS = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]*")
+_NO_INTERFACE = "give one interface's IP address, such as 10.0.0.1; HELICS cannot listen on a name"
 _UNITS = {
     "v_pu": ("pu", "V", "kV"),
     "angle_deg": ("deg", "rad"),
@@ -121,10 +124,19 @@ def _federates(scenario: Scenario) -> None:
             raise scenario.error("end should be after start", "silence", row, "end")
 
 
+def _can_listen_on(address: str) -> bool:
+    try:
+        return not IPv4Address(address).is_unspecified
+    except ValueError:
+        return address == "localhost"
+
+
 def _hosts(scenario: Scenario) -> None:
     federation, hosts = scenario.federation, _names(scenario, "host")
     if not _ADDRESS.fullmatch(federation.broker_address):
         raise scenario.error("give a host name or an IP address", "federation", "broker_address")
+    if not hosts and not _can_listen_on(federation.broker_address):
+        raise scenario.error(_NO_INTERFACE, "federation", "broker_address")
     if federation.broker_key and not re.fullmatch(r"\w[\w.+-]*", federation.broker_key, re.ASCII):
         cause = "a key has only letters, digits and _ . + -, since it goes on a command line"
         raise scenario.error(cause, "federation", "broker_key")
@@ -138,8 +150,8 @@ def _hosts(scenario: Scenario) -> None:
     known = ["broker", "dso", *scenario.area_federates(), *scenario.meter_federates()]
     known += ["grid"] * scenario.simulated + [federate.name for federate in scenario.federate]
     for row, host in enumerate(scenario.host):
-        if not _ADDRESS.fullmatch(host.address):
-            raise scenario.error("give a host name or an IP address", "host", row, "address")
+        if not _can_listen_on(host.address):
+            raise scenario.error(_NO_INTERFACE, "host", row, "address")
         for name in host.federates:
             where = "host", row, "federates", name
             if name.lower() not in map(str.lower, known):
@@ -151,6 +163,7 @@ def _hosts(scenario: Scenario) -> None:
 def _sources(scenario: Scenario) -> None:
     if scenario.source and scenario.replay:
         raise scenario.error("give [[source]] or [replay], not both", "replay")
+    shapes: dict[str, tuple[str, int]] = {}
     for row, source in enumerate(scenario.source):
         _one_of(scenario, source, ("location", "locations"), "source", row)
         if (source.type == "vector") != bool(source.locations):
@@ -158,8 +171,15 @@ def _sources(scenario: Scenario) -> None:
             raise scenario.error(cause, "source", row, "type")
         if source.pairs and source.type != "vector":
             raise scenario.error('pairs needs type = "vector"', "source", row, "pairs")
+        if shapes.setdefault(source.topic, shape := (source.type, source.length)) != shape:
+            cause = f"an earlier [[source]] gives {source.topic!r} another type or length"
+            raise scenario.error(cause, "source", row, "topic")
+        if set(source.places) == {SKIP}:
+            raise scenario.error(f"every location is {SKIP!r}", "source", row)
+        if source.sign < 0 and source.kind in ("v_pu", "current_a", "tap", "closed"):
+            raise scenario.error(f"{source.kind} has no sign", "source", row, "sign")
         units: tuple[str, ...] = _UNITS[source.kind]
-        if source.type == "complex" or source.pairs:  # the reading is one part of a phasor
+        if source.is_phasor:  # the reading is one part of a phasor
             if source.kind in ("tap", "closed"):
                 raise scenario.error(f"{source.kind} is never complex", "source", row, "kind")
             if source.kind == "angle_deg":

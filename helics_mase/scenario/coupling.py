@@ -6,6 +6,7 @@ from typing import Literal
 
 from helics_mase.scenario.table import Kind, Period, Positive, Seconds, Share, Table, Text, key
 
+SKIP = "-"  # in a source's locations, a value that is not used
 Unit = Literal[
     "pu", "V", "kV", "deg", "rad", "W", "kW", "MW", "var", "kvar", "Mvar", "VA", "kVA", "A"
 ]
@@ -54,6 +55,19 @@ class Source(Table):
     sign: Literal[1, -1] = key("-1 where its sign is the opposite of ours.", 1)
     sigma: Positive | None = key("Standard deviation, in the kind's own unit.", None)
     pairs: bool = key("The vector holds pairs of real and imaginary parts.", False)
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        return (self.location,) if self.location else self.locations
+
+    @property
+    def is_phasor(self) -> bool:
+        return self.type == "complex" or self.pairs
+
+    @property
+    def length(self) -> int:
+        """How many real numbers the topic holds."""
+        return len(self.places) * (1 + self.is_phasor)
 
 
 class Replay(Table):

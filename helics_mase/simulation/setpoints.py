@@ -9,13 +9,13 @@ import numpy as np
 
 from helics_mase.arrays import Floats
 from helics_mase.errors import MaseWarning
+from helics_mase.limits import UNSET
 from helics_mase.network.model import Network
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.engine import Engine
 from helics_mase.simulation.positions import Positions
 from helics_mase.simulation.targets import Target, controllers
 
-_UNSET = -1e48  # HELICS gives -1e49 for an input that nobody has published yet
 _LEAST_PF = 0.1
 
 
@@ -32,7 +32,7 @@ class SetPoints:
         self._warned: set[tuple[str, str]] = set()
 
     def give(self, target: Target, value: float, ends: tuple[int, ...] = (1, 2)) -> None:
-        if math.isnan(value) or -math.inf < value < _UNSET:
+        if math.isnan(value) or -math.inf < value < UNSET:
             self._warn(target, "ignored", "is unset or not a number, and is ignored")
             return
         limited = min(max(value, target.low), target.high)

@@ -1,0 +1,66 @@
+"""Writing a built folder, the run's own or a host's, without touching what a user keeps there."""
+
+from __future__ import annotations
+
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from helics_mase.errors import InputError
+from helics_mase.federates.manifest import CONFIG, MODEL, RUNNER, write_json
+from helics_mase.federates.sources import model_name
+from helics_mase.federation.configs import federate_config, is_our_runner, runner_file
+from helics_mase.federation.hosts import HOSTS, JOINED, Share
+from helics_mase.network import store
+from helics_mase.scenario import Scenario
+
+_FEDERATE = r"grid|dso|(ams|meters)\d*"
+_BUILT = {
+    CONFIG: re.compile(rf"({_FEDERATE})\.json"),
+    MODEL: re.compile(rf"({_FEDERATE}|network|feed|operator|description)(\.sources)?\.npz"),
+}
+
+
+def check_ours(folder: Path) -> None:
+    """A damaged runner file is replaced, but not a sound one that someone else wrote."""
+    with suppress(OSError, ValueError):
+        content = json.loads((folder / RUNNER).read_bytes())
+        if isinstance(content, dict) and "federates" in content and not is_our_runner(content):
+            raise InputError(
+                "was not written by helics-mase, and `build` would replace it; keep the scenario "
+                "in a folder of its own, and use `build --join` to add to your federation",
+                folder / RUNNER,
+            )
+
+
+def clear(folder: Path) -> None:
+    """Remove the last build: a host must not keep the model of an area that has moved away."""
+    parts = [
+        path.parents[1]
+        for pattern in (f"{HOSTS}/*", JOINED)
+        for path in folder.glob(f"{pattern}/{MODEL}/build.json")
+    ]
+    for built in [folder, *parts]:
+        (built / MODEL / "build.json").unlink(missing_ok=True)
+        for name, ours in _BUILT.items():
+            for path in (built / name).glob("*"):
+                if ours.fullmatch(path.name):
+                    path.unlink()
+    for part in parts:
+        (part / RUNNER).unlink(missing_ok=True)
+        for empty in (part / MODEL, part / CONFIG, part):
+            with suppress(OSError):
+                empty.rmdir()
+
+
+def write(scenario: Scenario, share: Share, models: dict[str, Any]) -> None:
+    manifest = share.manifest
+    for name in models if share.is_whole else share.models:
+        store.save(manifest.model(name), models[name])
+    for name in share.ours:
+        config = federate_config(manifest, name, models.get(model_name(name)))
+        write_json(manifest.config(name), config)
+    write_json(manifest.folder / RUNNER, runner_file(scenario, share))
+    manifest.save()
