@@ -1,0 +1,1 @@
+"""An OEDISI component that stands in for `wls_federate`. It needs the `oedisi` extra."""

@@ -1,0 +1,149 @@
+"""The HELICS federate, with `wls_federate`'s timing: an estimate for each voltage message."""
+
+from __future__ import annotations
+
+import json
+import logging
+import time
+from pathlib import Path
+from typing import Any, TypeVar
+
+import helics as h
+import numpy as np
+from oedisi.types.common import BrokerConfig
+from oedisi.types.data_types import (
+    PowersImaginary,
+    PowersReal,
+    Topology,
+    VoltagesAngle,
+    VoltagesMagnitude,
+)
+from oedisi.types.helics_config import HELICSBrokerConfig, HELICSFederateConfig
+from pydantic import BaseModel, ValidationError
+
+from helics_mase.errors import InputError, RunError
+from helics_mase.estimation.estimate import Estimate
+from helics_mase.files.text import read_text
+from helics_mase.oedisi.settings import Parameters
+from helics_mase.oedisi.stream import StreamEstimator
+
+_log = logging.getLogger(__name__)
+_Message = TypeVar("_Message", bound=BaseModel)
+_STATIC, _MAPPING = "static_inputs.json", "input_mapping.json"
+_INPUTS = "topology", "voltages_magnitude", "powers_real", "powers_imaginary"
+_TIME_DELTA = 0.1
+
+
+def run(folder: Path) -> None:
+    """Join the federation that `oedisi build` described in `folder`, and estimate to its end."""
+    static = _read_object(folder / _STATIC)
+    federate = _join(_parse(HELICSFederateConfig, json.dumps(static), _STATIC))
+    # The rest is checked after joining, as a federate that never joins leaves the others waiting.
+    try:
+        given = json.dumps(static.get("algorithm_parameters", {}))
+        parameters = _parse(Parameters, given, f"{_STATIC}, algorithm_parameters")
+        _serve(federate, _read_object(folder / _MAPPING), parameters)
+    except BaseException as error:
+        if not isinstance(error, h.HelicsException):
+            h.helicsFederateGlobalError(federate, 1, f"{federate.name}: {error}")
+        raise
+    finally:
+        h.helicsCloseLibrary()
+
+
+def _join(config: HELICSFederateConfig) -> h.HelicsValueFederate:
+    info, default = h.helicsCreateFederateInfo(), BrokerConfig()
+    info.core_name, info.core_type, info.core_init = config.name, "zmq", "--federates=1"
+    if config.core_type in (None, "zmq") and config.broker is None:
+        config = config.model_copy(update={"broker": HELICSBrokerConfig.from_rest_config(default)})
+    config.apply_to_federate_info(info)
+    h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_DELTA, _TIME_DELTA)
+    return h.helicsCreateValueFederate(config.name, info)
+
+
+def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: Parameters) -> None:
+    for port in _INPUTS:
+        if not isinstance(links.get(port), str):
+            raise InputError(f"nothing is linked to the input {port!r}", _MAPPING)
+    inputs = {port: federate.register_subscription(links[port], "") for port in _INPUTS}
+    magnitude, angle = (
+        federate.register_publication(port, h.HELICS_DATA_TYPE_STRING, "")
+        for port in ("voltage_mag", "voltage_angle")
+    )
+
+    def news(port: str, kind: type[_Message]) -> _Message | None:
+        return _parse(kind, inputs[port].string, port) if inputs[port].is_updated() else None
+
+    estimator = real = imaginary = None
+    steps = failures = 0
+    federate.enter_executing_mode()
+    while h.helicsFederateRequestTime(federate, h.HELICS_TIME_MAXTIME) < h.HELICS_TIME_MAXTIME:
+        started = time.perf_counter()
+        if topology := news("topology", Topology):
+            estimator = StreamEstimator(topology, parameters)
+        real = news("powers_real", PowersReal) or real
+        imaginary = news("powers_imaginary", PowersImaginary) or imaginary
+        if not (voltages := news("voltages_magnitude", VoltagesMagnitude)):
+            continue
+        steps += 1
+        if estimator is None:
+            failures += 1
+            _log.warning(
+                "%s: no estimate, as %s has sent nothing", voltages.time, links["topology"]
+            )
+            continue
+        estimate = estimator.estimate(voltages, real, imaginary)
+        volts, radians = _messages(estimator, estimate, voltages)
+        magnitude.publish(volts.model_dump_json())
+        angle.publish(radians.model_dump_json())
+        failures += not estimate.converged
+        _report(estimate, voltages, time.perf_counter() - started)
+    h.helicsFederateDisconnect(federate)
+    _log.info("%d of %d steps converged", steps - failures, steps)
+    if failures == steps:
+        raise RunError("no step converged" if steps else f"{links[_INPUTS[1]]} sent nothing")
+
+
+def _messages(
+    estimator: StreamEstimator, estimate: Estimate, readings: VoltagesMagnitude
+) -> tuple[VoltagesMagnitude, VoltagesAngle]:
+    ids, base_v, sigma = estimator.grid.ids.tolist(), estimator.grid.base_v, estimate.sigma_pu
+    volts = VoltagesMagnitude(
+        values=(estimate.v_pu * base_v).tolist(),
+        accuracy=None if sigma is None else (sigma * base_v).tolist(),
+        ids=ids,
+        time=readings.time,
+    )
+    radians = np.radians(estimate.angle_deg).tolist()
+    return volts, VoltagesAngle(values=radians, ids=ids, time=readings.time)
+
+
+def _report(estimate: Estimate, readings: VoltagesMagnitude, seconds: float) -> None:
+    when = readings.time
+    for reading in estimate.rejected:
+        _log.warning(
+            "%s: rejected %s at %r: %s", when, reading.kind, reading.location, reading.reason
+        )
+    if estimate.converged:
+        _log.info("%s: estimated in %.1f ms", when, 1000 * seconds)
+    else:
+        _log.warning("%s: not converged, so the last voltages stand: %s", when, estimate.message)
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(error.msg, path, error.lineno) from None
+    if not isinstance(content, dict):
+        raise InputError("a JSON object is expected", path)
+    return content
+
+
+def _parse(kind: type[_Message], text: str, where: str) -> _Message:
+    try:
+        return kind.model_validate_json(text)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        raise InputError(first["msg"], f"{where}, {place}" if place else where) from None
