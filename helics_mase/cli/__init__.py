@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from helics_mase import __version__
-from helics_mase.cli import estimate, federation, feeders, results
+from helics_mase.cli import estimate, federation, feeders, oedisi, results
 from helics_mase.errors import MaseError, MaseWarning
 
 _COMMANDS = (
@@ -22,6 +22,7 @@ _COMMANDS = (
     results.export,
     estimate.estimate,
     feeders.feeders,
+    oedisi.oedisi,
     federation.federate,
 )
 
