@@ -20,7 +20,7 @@ from helics_mase.estimation.team import Rounds, Team, Totals
 _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
 # All loads, or all generators, may be off together by this many of their sigmas: a heat wave or a
 # cloud. The residuals allow for that, so that no meter is blamed for it.
-_SHARED_SIGMAS = 0.6
+_SHARED_SIGMAS = 1.0
 
 
 def chi_square_limit(freedom: float, chance: float) -> float:
@@ -29,28 +29,36 @@ def chi_square_limit(freedom: float, chance: float) -> float:
     return freedom * (1 - spread - NormalDist().inv_cdf(chance) * spread**0.5) ** 3
 
 
+def _largest_normal(count: float, chance: float) -> float:
+    """What the largest of `count` normal errors exceeds with that chance, at most."""
+    return -NormalDist().inv_cdf(chance / (2 * count))
+
+
 @task
 def assess(state: AreaState) -> None:
     """The cost, less what the bounds alone force on it, and its degrees of freedom."""
     inputs, prior = state.inputs, state.inputs.prior
     misfit = state.measure()[0] * np.sqrt(state.weight)
-    away = (state.power - prior.pseudo) ** 2 - (prior.clip(prior.pseudo) - prior.pseudo) ** 2
-    apart = (inputs.power_value - prior.pseudo.ravel()[inputs.power_state]) ** 2
-    apart /= inputs.power_variance
-    repeats = len(apart) - np.count_nonzero(np.bincount(inputs.power_state))
-    state.add(
-        chi_square=float(misfit @ misfit + np.vdot(away, 1 / prior.variance) + apart.sum()),
-        freedom=int(np.count_nonzero(state.weight) + repeats),
-    )
-    state.peak(worst=np.append(misfit, np.sqrt(apart.max(initial=0))))
+    # A state's distance from its reading counts from the nearest point within the bounds.
+    nearest = prior.clip(prior.pseudo)
+    away = (state.power - nearest) * (state.power + nearest - 2 * prior.pseudo)
+    chi_square = misfit @ misfit + np.vdot(away, 1 / prior.variance)
+    freedom = np.count_nonzero(state.weight)
+    if repeats := inputs.repeats:
+        apart = inputs.power_value - prior.pseudo.ravel()[inputs.power_state]
+        apart /= np.sqrt(inputs.power_variance)
+        chi_square, freedom = chi_square + apart @ apart, freedom + repeats
+        state.peak(worst=apart)
+    state.add(chi_square=float(chi_square), freedom=int(freedom))
+    state.peak(worst=misfit)
 
 
-def suspicious(totals: Totals, chance: float = 0.02, sigmas: float = 3.5) -> bool:
+def suspicious(totals: Totals, chance: float = 0.01) -> bool:
     """Whether the whole fails the χ² test, or one residual alone is large."""
     freedom = totals.sums["freedom"]
     return bool(freedom) and (
         totals.sums["chi_square"] > chi_square_limit(freedom, chance)
-        or totals.peaks["worst"] > sigmas
+        or totals.peaks["worst"] > _largest_normal(freedom, chance)
     )
 
 
@@ -182,7 +190,7 @@ def find_culprit(team: Team) -> Rounds[bool]:
     outputs = (yield from team.round()).outputs
     area = max(outputs, key=lambda number: outputs[number]["suspect"][0])
     score = outputs[area]["suspect"][0]
-    limit = -NormalDist().inv_cdf(_FALSE_ALARMS / (2 * sums["suspects"]))
+    limit = _largest_normal(sums["suspects"], _FALSE_ALARMS)
     if score <= limit:
         return False
     each = [outputs[area]["suspect"] if number == area else None for number in range(team.count)]

@@ -20,6 +20,7 @@ from helics_mase.arrays import Floats, Ints
 
 Shape = tuple[int, ...]
 compiled: Callable[[Any], Any] = njit(cache=True, error_model="numpy", fastmath={"contract"})
+_inlined: Callable[[Any], Any] = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
 
@@ -57,18 +58,18 @@ def fill(start: Ints, row: Ints) -> tuple[Ints, Ints]:
     return new_start, new_row[: new_start[count]]
 
 
-@compiled
+@_inlined
 def _load(b: int, x: Floats, at: int, stride: int) -> Any:
     return x[_U(at)], x[_U(at + stride)], x[_U(at + (b - 2) * stride)], x[_U(at + (b - 1) * stride)]
 
 
-@compiled
+@_inlined
 def _dot(b: int, u: Any, v: Any) -> float:
     half = u[0] * v[0] + u[1] * v[1]
     return half if b == 2 else half + (u[2] * v[2] + u[3] * v[3])
 
 
-@compiled
+@_inlined
 def _add_product(
     shape: Shape, out: Floats, o: int, sign: float, x: Floats, i: int, y: Floats, k: int, t: bool
 ) -> None:
@@ -82,7 +83,14 @@ def _add_product(
             out[_U((o * b + r) * b + c)] += sign * _dot(b, left, right)
 
 
-@compiled
+@_inlined
+def _transpose(b: int, out: Floats, m: Floats, j: int) -> None:
+    for r in range(b):
+        for c in range(b):
+            out[_U(c * b + r)] = m[_U((j * b + r) * b + c)]
+
+
+@_inlined
 def _invert(shape: Shape, m: Floats, j: int, work: Floats) -> None:
     """Invert block j in place. A singular one, on a dead island, becomes zero."""
     b = len(shape)
@@ -228,12 +236,10 @@ def invert_on_pattern(
                 while row[s] != row[p]:
                     s += 1
                 _add_product(shape, z_lower, p, -1.0, z_lower, s, lower, q, False)
-                for k in range(b * b):
-                    flipped[k] = z_lower[s * b * b + k % b * b + k // b]
+                _transpose(b, flipped, z_lower, s)
                 _add_product(shape, z_lower, q, -1.0, flipped, 0, lower, p, False)
         for k in range(b * b):
             z_diagonal[j * b * b + k] = diagonal[j * b * b + k]
         for p in range(first, end):
-            for k in range(b * b):
-                flipped[k] = lower[p * b * b + k % b * b + k // b]
+            _transpose(b, flipped, lower, p)
             _add_product(shape, z_diagonal, j, -1.0, flipped, 0, z_lower, p, False)

@@ -9,7 +9,7 @@ import numpy as np
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.state import AreaState, task
+from helics_mase.estimation.state import AreaState, distance, task
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team, Totals
 from helics_mase.network.areas import Layout
@@ -48,7 +48,7 @@ def sweep(state: AreaState) -> Solving:
     state.elements.inject(voltage, state.voltage, state.power, state.kept_slopes)
     yield from state.jacobian.solve(voltage, lasting=True)
     state.move_to(voltage)
-    state.peak(drift=voltage - state.kept_voltage)
+    state.peak(drift=distance(voltage, state.kept_voltage))
 
 
 @task
@@ -71,7 +71,7 @@ def take_voltage(state: AreaState, given: list[Complexes]) -> None:
     voltage = state.zeros()
     voltage[state.area.owned], voltage[state.area.interior : -1] = given
     state.move_to(voltage)
-    state.peak(drift=voltage - state.kept_voltage)
+    state.peak(drift=distance(voltage, state.kept_voltage))
 
 
 class Feedback:
@@ -119,7 +119,7 @@ class Feedback:
             change = totals.peaks["change"]
             if change > 10:
                 break
-            if change > last / 4 or totals.peaks["drift"] > DRIFT_PU:
+            if change > last / 4 or totals.peaks["drift"] > 3 * DRIFT_PU:
                 self._team.do(linearise)
             if change < tolerance_pu:
                 return

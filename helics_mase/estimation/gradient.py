@@ -7,7 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from helics_mase.arrays import Bools, Floats
 from helics_mase.estimation import steps
+from helics_mase.estimation.block_kernels import compiled
 from helics_mase.estimation.flow import Feedback
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.sensitivity import solve_multiplier
@@ -24,19 +26,27 @@ _PU_PER_SIGMA = 2e-3
 @task
 def find_gradient(state: AreaState) -> Solving:
     """Steps 1 to 3. Up goes Σν, phase by phase; down come α_out and β_out, as the boundary's λ."""
-    state.last_residual = state.residual
-    state.residual, coefficient = state.measure()
-    nu = state.weight * state.residual
+    residual, coefficient = state.measure()
+    nu = state.weight * residual
     prior = state.inputs.prior
-    pull = (state.power - prior.pseudo) / prior.variance
-    misfit = float(nu @ state.residual)
-    state.add(misfit=misfit, cost=misfit + float(np.vdot(pull, state.power - prior.pseudo)))
-    alpha_beta = yield from solve_multiplier(state, coefficient, nu)
-    gradient = (alpha_beta + pull) * state.elements.live[:, None]
-    blocked = np.where(gradient > 0, state.power <= prior.low, state.power >= prior.high)
-    state.gradient = np.where(blocked, 0, gradient)
-    state.direction = -prior.variance * state.gradient
-    state.add(slope=-float(np.vdot(state.gradient, state.direction)))
+    away = state.power - prior.pseudo
+    pull = away / prior.variance
+    state.add(cost=float(nu @ residual + np.vdot(pull, away)))
+    gradient = pull + (yield from solve_multiplier(state, coefficient, nu))
+    _block(gradient, state.power, prior.low, prior.high, state.elements.live)
+    state.gradient, state.direction = gradient, -prior.variance * gradient
+    state.add(slope=-float(np.vdot(gradient, state.direction)))
+
+
+@compiled
+def _block(gradient: Floats, power: Floats, low: Floats, high: Floats, live: Bools) -> None:
+    """Zero the gradient of dead elements, and where it pushes a state against its bound."""
+    for element in range(len(live)):
+        for column in range(2):
+            at = element, column
+            held = power[at] <= low[at] if gradient[at] > 0 else power[at] >= high[at]
+            if held or not live[element]:
+                gradient[at] = 0
 
 
 def converge(
@@ -50,10 +60,12 @@ def converge(
         totals = yield from team.solve(find_gradient)  # steps 1 to 3
         if rule.stepped:
             progress.note(totals.peaks["change"])
-        slope = yield from rule.look()
-        if progress.last < tolerance and _PU_PER_SIGMA * np.sqrt(slope) < tolerance:
-            return progress.done()
-        if len(progress.changes) >= settings.max_iterations:
+        spent = len(progress.changes) >= settings.max_iterations
+        if progress.last < tolerance or spent:
+            slope = (yield from team.round()).sums["slope"]
+            if progress.last < tolerance and _PU_PER_SIGMA * np.sqrt(slope) < tolerance:
+                return progress.done()
+        if spent:
             return progress.failed(
                 f"the gradient method did not converge in {settings.max_iterations} iterations; "
                 "for precise meters or a meshed network, use --method newton"

@@ -41,6 +41,7 @@ class Inputs:
         self._state = 2 * self._place + np.array([kind.column for kind in kinds], np.int64)
         self._scale = np.array([site.scale for site in sites])
         self._power_rows = np.flatnonzero(role == "power")
+        self._each_once = len(np.unique(self._state[self._power_rows])) == len(self._power_rows)
         self._forecast_rows = np.flatnonzero(role == "forecast")
         self._position_rows = np.flatnonzero(role == "position")
         branches = self._network.branches
@@ -98,6 +99,13 @@ class Inputs:
     def distance(self, row: int, power: Floats) -> float:
         """How far a power reading is from the state."""
         return float(abs(self.value[row] * self._scale[row] - power.ravel()[self._state[row]]))
+
+    @property
+    def repeats(self) -> int:
+        """How many power readings are not the first of their state."""
+        if self._each_once:
+            return 0
+        return len(self.power_state) - int(np.count_nonzero(np.bincount(self.power_state)))
 
     @property
     def positions(self) -> dict[int, float]:

@@ -62,11 +62,13 @@ class Meters:
         self._relative_sigma = np.array([kind.relative_sigma for kind in table])
         self._cyclic = np.flatnonzero([kind.period < math.inf for kind in table])
         self._period = np.array([table[meter].period for meter in self._cyclic])
+        self._last: tuple[Complexes, tuple[Floats, Complexes]] | None = None
         self.gross = np.array([kind.gross for kind in table])
         self.is_magnitude = np.array([kind == "v_pu" for kind in kinds], bool)
 
     def follow(self, positions: Mapping[int, float]) -> None:
         """Take the metered branches' admittances at these taps and switch states."""
+        self._last = None
         for branch, conductor, used, entries in self._flows:
             admittance = self._network.branches.admittance(branch, positions.get(branch))
             self._through[entries] = admittance[conductor, used]
@@ -78,6 +80,13 @@ class Meters:
 
     def measure(self, voltage: Complexes) -> tuple[Floats, Complexes]:
         """Each meter's value, and each entry's coefficient c in dh = Σ Re(conj(c) dV)."""
+        if (
+            self._last is None or self._last[0] is not voltage
+        ):  # iterates are never changed in place
+            self._last = voltage, self._measure(voltage)
+        return self._last[1]
+
+    def _measure(self, voltage: Complexes) -> tuple[Floats, Complexes]:
         if not self.count:
             return np.zeros(0), np.zeros(0, complex)
         at = voltage[self.node]

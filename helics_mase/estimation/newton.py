@@ -12,11 +12,12 @@ from helics_mase.arrays import Floats
 from helics_mase.estimation.flow import DRIFT_PU
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.state import AreaState, task
+from helics_mase.estimation.state import AreaState, distance, task
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team
 
 _MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will
+_SHARES = np.array([1, 0.85, 0.7, 0.55, *(0.4 * 0.5 ** np.arange(20))])
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 
 
@@ -37,7 +38,7 @@ def refactor(state: AreaState) -> None:
 
 
 @task
-def newton_round(state: AreaState, damping: float) -> Solving:
+def newton_round(state: AreaState) -> Solving:
     """Whatever the kept factor lacks goes to the right-hand side, so its age only slows things."""
     kept, elements, meters = state.optimality, state.elements, state.inputs.meters
     assert kept.voltage is not None
@@ -56,17 +57,44 @@ def newton_round(state: AreaState, damping: float) -> Solving:
     x = kept.vector(adjoint, currents, misfit)
     yield from kept.system.solve(x, lasting=True)
 
-    new = kept.split(x)
-    state.peak(change=new[0] - voltage)
-    if damping < 1:
-        old = voltage, multiplier, nu
-        new = tuple(a + damping * (b - a) for a, b in zip(old, new, strict=True))
-    state.voltage, state.multiplier, kept.nu = new
+    kept.before = voltage, multiplier, nu
+    state.voltage, state.multiplier, kept.nu = kept.split(x)
+    state.peak(change=distance(state.voltage, voltage))
+
+
+@task
+def search_line(state: AreaState) -> None:
+    """The dual cost's slope along the last round's step, which took no notice of new bounds."""
+    kept, prior, (voltage, multiplier, nu) = (
+        state.optimality,
+        state.inputs.prior,
+        state.optimality.before,
+    )
+    pull = state.elements.sense(voltage, multiplier)
+    more = state.elements.sense(voltage, state.multiplier) - pull
+    start = prior.clip(prior.pseudo - prior.variance * pull)
+    curvature = kept.variance @ (kept.nu - nu) ** 2 + np.vdot(more, kept.freedom * more)
+    slopes = []
+    for share in _SHARES:
+        power = prior.clip(prior.pseudo - prior.variance * (pull + share * more))
+        slopes.append(
+            (1 - share) * curvature + np.vdot(more, power - start + share * kept.freedom * more)
+        )
+    state.add(slopes=np.array(slopes))
+
+
+@task
+def damp(state: AreaState, share: float) -> None:
+    kept = state.optimality
+    now = state.voltage, state.multiplier, kept.nu
+    state.voltage, state.multiplier, kept.nu = (
+        old + share * (new - old) for old, new in zip(kept.before, now, strict=True)
+    )
 
 
 @task
 def check_drift(state: AreaState) -> None:
-    state.peak(drift=state.voltage - state.optimality.voltage)
+    state.peak(drift=distance(state.voltage, state.optimality.voltage))
 
 
 @task
@@ -83,12 +111,12 @@ class Newton:
 
     def iterate(self, rounds: int | None = None) -> Rounds[Progress]:
         """Iterate to the tolerance, or at most that many `rounds`."""
-        team, progress, damping = self._team, Progress(), 1.0
+        team, progress = self._team, Progress()
         for _ in range(rounds or min(self._settings.max_iterations, _MOST_ROUNDS)):
             fresh, last = self.needs_factor, progress.last
             if fresh:
                 team.do(refactor)
-            yield from team.solve(newton_round, damping)
+            yield from team.solve(newton_round)
             if fresh or not progress.changes:
                 team.do(check_drift)
             peaks = (yield from team.round()).peaks
@@ -97,10 +125,23 @@ class Newton:
             if progress.last < self._settings.tolerance_pu:
                 progress.done()
                 break
-            self.needs_factor |= progress.last > _SLOW * last
-            stuck = fresh and progress.last > 0.9 * last
-            damping = damping / 2 if stuck else min(1.0, 1.5 * damping)
+            if progress.last > _SLOW * last:
+                self.needs_factor = True
+                if fresh:
+                    yield from self._shorten(stuck=progress.last > last)
         else:
             progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
         team.do(settle_power)
         return progress
+
+    def _shorten(self, stuck: bool) -> Rounds[None]:
+        """Go back to where the cost stopped falling, or states would swing from bound to bound."""
+        self._team.do(search_line)
+        slopes = (yield from self._team.round()).sums["slopes"]
+        falling = np.flatnonzero(slopes >= -1e-6 * abs(slopes[-1]))
+        first = falling[0] if len(falling) else len(slopes) - 1
+        if first:
+            ahead, behind = slopes[first - 1], max(slopes[first], 0)
+            self._team.do(damp, np.interp(0, [ahead, behind], _SHARES[first - 1 : first + 1]))
+        elif stuck:
+            self._team.do(damp, 0.5)

@@ -12,7 +12,7 @@ from helics_mase.estimation.steps import StepSize
 from helics_mase.estimation.team import Rounds, Team, Totals
 from helics_mase.network.areas import Layout
 
-START_PU = 1e-3  # how closely the power flow is solved before the meters are looked at
+START_PU = 1e-2  # the meters are looked at after a sweep this small, which leaves about 1e-4
 _MOST_REJECTIONS = 25
 
 

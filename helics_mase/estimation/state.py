@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
+from helics_mase.estimation.block_kernels import compiled
 from helics_mase.estimation.blocks import Pattern
 from helics_mase.estimation.elements import Elements
 from helics_mase.estimation.inputs import Inputs
@@ -55,6 +56,7 @@ class AreaState:
         self.kept_slopes = np.zeros(len(self.elements.element), complex)
         # The gradient method's memory.
         self.gradient, self.direction, self.last_step, self.probe = np.zeros((4, *self.power.shape))
+        self.last_power = self.power
         self.probe_metric = np.zeros_like(self.power)
         self.forget_meters()
 
@@ -62,7 +64,7 @@ class AreaState:
         """Size the per-meter arrays for the present meters."""
         count = self.inputs.meters.count
         self.weight, self.calibrated_weight = np.zeros((2, count))  # 1/σ², or 0 when unused
-        self.residual, self.last_residual, self.response = np.zeros((3, count))
+        self.response, self.last_response = np.zeros((2, count))
         self.excluded_error: dict[int, float] = {}  # by row of the readings, when it was rejected
         self.inputs.meters.follow(self.positions)
         vars(self).pop("optimality", None)
@@ -100,10 +102,21 @@ class AreaState:
     def peak(self, **values: Any) -> None:
         """Report the largest magnitude in each array; NaN counts as infinite."""
         for name, value in values.items():
-            largest = float(np.abs(value).max(initial=0))
+            largest = value if isinstance(value, float) else float(np.abs(value).max(initial=0))
             largest = np.inf if largest != largest else largest
             self.reply.peaks[name] = max(largest, self.reply.peaks.get(name, 0))
 
     def move_to(self, voltage: Complexes) -> None:
-        self.peak(change=voltage - self.voltage)
+        self.peak(change=distance(voltage, self.voltage))
         self.voltage = voltage
+
+
+@compiled
+def distance(one: Complexes, other: Complexes) -> float:
+    """The largest difference, or NaN. NumPy's takes as long as half a sweep."""
+    largest = total = 0.0
+    for node in range(len(one)):
+        difference = one[node] - other[node]
+        square = difference.real**2 + difference.imag**2
+        largest, total = max(largest, square), total + square
+    return largest**0.5 + 0 * total

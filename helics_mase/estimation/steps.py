@@ -7,12 +7,15 @@ import zlib
 import numpy as np
 
 from helics_mase.arrays import Floats
+from helics_mase.estimation.block_kernels import compiled
 from helics_mase.estimation.sensitivity import respond, respond_back
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.state import AreaState, task
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team
 
+_MOST_RETREATS = 3  # in a row; the earlier cost may itself have been too low
+_STOPPED = 0.01  # the share of the last step that bounds may stop before it is forgotten
 _MARGIN = 1.1  # power iteration approaches the largest eigenvalue from below
 
 
@@ -28,8 +31,8 @@ def metric(state: AreaState) -> Floats:
 
 
 def _move(state: AreaState, step: Floats) -> None:
-    power = state.inputs.prior.clip(state.power + step)
-    state.last_step, state.power = power - state.power, power
+    state.last_power, state.last_step = state.power, step
+    state.power = state.inputs.prior.clip(state.power + step)
 
 
 @task
@@ -42,17 +45,48 @@ def descend(state: AreaState, size: float) -> None:
 
 @task
 def descend_conjugate(state: AreaState, along: float, again: float) -> None:
-    _move(state, along * state.direction + again * state.last_step)
+    _move(state, along * state.direction + (again * state.last_step if again else 0))
+    state.last_response = along * state.response + (again * state.last_response if again else 0)
+
+
+@task
+def retreat(state: AreaState) -> None:
+    """Take a third of the last step instead."""
+    state.power = state.last_power
+    _move(state, state.last_step / 3)
 
 
 @task
 def try_direction(state: AreaState) -> Solving:
     """The cost's quadratic model on the plane of the scaled gradient and the last step."""
-    response = yield from respond(state, state.direction)
-    plane = np.array([state.direction.ravel(), state.last_step.ravel()])
-    seen = np.array([response, state.residual - state.last_residual])
-    curvature = plane / state.inputs.prior.variance.ravel() @ plane.T + seen * state.weight @ seen.T
-    state.add(curvature=curvature, descent=-plane @ state.gradient.ravel())
+    state.response = yield from respond(state, state.direction)
+    sums = _on_plane(state.gradient, state.inputs.prior.variance, state.last_step)
+    seen = np.array([state.response, state.last_response])
+    state.add(curvature=sums[:2] + seen * state.weight @ seen.T, stopped=sums[2], descent=sums[0])
+
+
+@compiled
+def _on_plane(gradient: Floats, variance: Floats, last: Floats) -> Floats:
+    """The prior's curvature, (2, 2); then the part of `last` that bounds now stop, and its whole.
+
+    That part is taken out of `last`.
+    """
+    sums = np.zeros((3, 2))
+    along = across = again = stopped = 0.0
+    for element in range(len(gradient)):
+        for column in range(2):
+            g, p = gradient[element, column], last[element, column]
+            length = p * p / variance[element, column]
+            if g == 0:
+                stopped += length
+                last[element, column] = 0
+            else:
+                along += g * g * variance[element, column]
+                across -= g * p
+                again += length
+    sums[0, 0], sums[0, 1], sums[1, 0], sums[1, 1] = along, across, across, again
+    sums[2, 0], sums[2, 1] = stopped, stopped + again
+    return sums
 
 
 @task
@@ -127,10 +161,6 @@ class Plain(Rule):
     def prepare(self) -> Rounds[None]:
         yield from self._size.calibrate()
 
-    def look(self) -> Rounds[float]:
-        """The squared length of the gradient, in sigmas."""
-        return float((yield from self._team.round()).sums["slope"])
-
     def step(self, cost: float) -> Rounds[None]:
         if self._rose(cost) and self._size.automatic:
             yield from self._size.calibrate()
@@ -143,23 +173,25 @@ class Conjugate(Rule):
 
     def __init__(self, team: Team) -> None:
         super().__init__(team)
-        self._trust = 1.0
+        self._retreats = 0
 
     def prepare(self) -> Rounds[None]:
         yield from ()
 
-    def look(self) -> Rounds[float]:
-        return float((yield from self._team.solve(try_direction)).sums["slope"])
-
     def step(self, cost: float) -> Rounds[None]:
-        sums = (yield from self._team.round()).sums
+        yield from self._team.solve(try_direction)
+        sums, before = (yield from self._team.round()).sums, self._cost
+        if self._rose(cost) and self._retreats < _MOST_RETREATS:
+            self._cost, self._retreats = before, self._retreats + 1
+            self._team.do(retreat)
+            return
         ((a, b), (_, c)), (u, v) = sums["curvature"], sums["descent"]
-        rose = self._rose(cost)
-        self._trust = self._trust / 2 if rose else min(1.0, 2 * self._trust)
         determinant = a * c - b * b
-        if self.stepped and not rose and determinant > 1e-8 * a * c:
+        # The last step's response is known only for the whole of it.
+        whole = not self._retreats and sums["stopped"][0] <= _STOPPED * sums["stopped"][1]
+        if self.stepped and whole and determinant > 1e-8 * a * c:
             along, again = (c * u - b * v) / determinant, (a * v - b * u) / determinant
         else:
             along, again = (u / a if a > 0 else 0.0), 0.0
-        self._team.do(descend_conjugate, self._trust * along, self._trust * again)
-        self.stepped = True
+        self._team.do(descend_conjugate, along, again)
+        self.stepped, self._retreats = True, 0

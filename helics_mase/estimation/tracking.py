@@ -9,12 +9,12 @@ from helics_mase.estimation.gradient import find_gradient
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.snapshot import START_PU, Solver
-from helics_mase.estimation.state import AreaState, task
+from helics_mase.estimation.state import AreaState, distance, task
 from helics_mase.estimation.steps import descend
 from helics_mase.estimation.team import Rounds, Team, Totals
 
-# A step is solved in full when its meters are further off than chance allows about once a day.
-_ALARM_CHANCE, _ALARM_SIGMAS = 1e-6, 5.8
+# A step is solved in full when its meters are further off than chance allows once in a million.
+_ALARM_CHANCE = 1e-6
 _CALIBRATE_EVERY = 200  # steps; the feeder's stiffness also drifts with its loading
 
 
@@ -23,7 +23,7 @@ def assess_meters(state: AreaState) -> None:
     """How far the new readings are from the last estimate."""
     misfit = state.measure()[0] * np.sqrt(state.weight)
     state.add(chi_square=float(misfit @ misfit), freedom=int(np.count_nonzero(state.weight)))
-    state.peak(worst=misfit, drift=state.voltage - state.kept_voltage)
+    state.peak(worst=misfit, drift=distance(state.voltage, state.kept_voltage))
 
 
 class Tracker:
@@ -93,4 +93,4 @@ class Tracker:
 
 
 def _alarming(totals: Totals) -> bool:
-    return bad_data.suspicious(totals, _ALARM_CHANCE, _ALARM_SIGMAS)
+    return bad_data.suspicious(totals, _ALARM_CHANCE)

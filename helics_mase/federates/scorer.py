@@ -17,8 +17,8 @@ from helics_mase.simulation.grid import Truth
 from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import Meters
 
-# The last sweep's change. What it leaves is tens of times less, and the errors scored are 1e-3.
-_BASELINE = Settings(tolerance_pu=2e-4)
+# The last sweep's change. What it leaves is tens of times less, beside errors of 1e-3 and more.
+_BASELINE = Settings(tolerance_pu=5e-4)
 
 
 class Scorer:
