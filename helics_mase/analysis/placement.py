@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cholesky, qr, solve_triangular
+from scipy.linalg.blas import dger
 from tqdm import tqdm
 
 from helics_mase.analysis.linear import Linearisation
@@ -70,9 +71,9 @@ def place_meters(
         f = factor[best] / math.sqrt(variance[best] + meter_sigma * math.sqrt(variance[best]))
         along = factor @ f
         back = factor.T @ along
-        spread -= np.outer(along, (2 - f @ f) * back)
-        spread -= np.outer(spread @ f, f)
-        factor -= np.outer(along, f)
+        spread = _less_outer(spread, along, (2 - f @ f) * back)
+        spread = _less_outer(spread, spread @ f, f)
+        factor = _less_outer(factor, along, f)
         free[best] = False
         chosen.append(str(nodes[best]))
         left.append(_rms(factor))
@@ -96,6 +97,11 @@ def _factor(network: Network, nodes: Sequence[str]) -> Floats:
     sums = np.random.default_rng(0).standard_normal((len(nodes), min(MODES, len(nodes))))
     basis = qr(sigma * linear.respond_back(rows, sums), mode="economic")[0]
     return linear.respond(rows, sigma * basis)
+
+
+def _less_outer(matrix: Floats, column: Floats, row: Floats) -> Floats:
+    """In place if `matrix` is in C order: a temporary as large would take most of the time."""
+    return dger(-1.0, row, column, a=matrix.T, overwrite_a=True).T
 
 
 def _rms(factor: Floats) -> float:

@@ -64,7 +64,9 @@ def nodes(study: Study) -> Figure:
     figure, (top, bottom) = style.panels(style.WIDE, 5.6, rows=2, sharex=True)
     top.plot(truth, color=style.INK, markersize=1.5 * size, **_DOTS)
     for method, voltage in zip(METHODS, np.abs(study.voltage[:, rows]), strict=True):
-        look = _LOOKS[method] | _DOTS | {"markersize": size / (2 if method == "newton" else 1)}
+        look: dict[str, Any] = (
+            _LOOKS[method] | _DOTS | {"markersize": size / (2 if method == "newton" else 1)}
+        )
         bottom.plot(error_pct(voltage, truth), **look)
         if method in (NO_METERS, "gradient"):
             top.plot(voltage, **look)
