@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -145,17 +146,25 @@ def _say_built(manifest: Manifest, parts: Partition) -> None:
 
 
 def _run(folder: Path, in_process: bool, max_error: float | None) -> None:
-    from tqdm import tqdm
-
-    from helics_mase.federates.in_process import run_in_process
+    from helics_mase.cli.progress import StepBar
     from helics_mase.federation.launch import launch
     from helics_mase.federation.prepare import ensure_built
+
+    manifest = ensure_built(folder)
+    with closing(StepBar(manifest.steps)) as bar:
+        recorded = launch(manifest, bar.show, bar.warn, in_process)
+    if recorded:
+        _judge(manifest.home_folder if manifest.home != "." else folder, max_error)
+    elif max_error is not None:
+        raise RunError("--max-error cannot be checked, because the results are on another host")
+    else:
+        click.echo("This host's federates have finished. The results are on another host.")
+
+
+def _judge(folder: Path, max_error: float | None) -> None:
     from helics_mase.results.reader import open_results
     from helics_mase.results.verdict import summary_text
 
-    manifest = ensure_built(folder)
-    with tqdm(total=manifest.steps, unit="step", disable=None, leave=False) as bar:
-        (run_in_process if in_process else launch)(manifest, lambda step: bar.update(step - bar.n))
     summary = open_results(folder).summary
     click.echo(summary_text(summary))
     if not summary["complete"] or summary["unconverged_steps"]:

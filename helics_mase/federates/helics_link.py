@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
 import json
 from typing import Any
 
-import helics as h
 import numpy as np
-from helics._build import ffi, lib  # the wrappers copy every vector element by element
 
 from helics_mase.errors import InputError, RunError
+from helics_mase.federates import helics_api as api
 from helics_mase.federates.manifest import Manifest
-
-
-class FederationStopped(RunError):
-    """HELICS has ended the federation, for a cause that lies elsewhere."""
 
 
 class HelicsLink:
@@ -22,96 +18,118 @@ class HelicsLink:
 
     def __init__(self, name: str, manifest: Manifest) -> None:
         self.name, self._manifest = name, manifest
+        self.time = 0.0  # the last that was granted
         self._federate: Any = None
+        self._core: Any = None
         self._first_values: dict[str, Any] = {}
         self._early = False
 
-    def join(self) -> None:
-        """Connect, and wait until the whole federation has."""
-        path = self._manifest.config(self.name)
+    def join(self, port: int | None) -> None:
+        """Connect, listening on `port` or where the broker says, and wait until all have."""
+        config = self._config()
+        if port is not None:
+            config["coreInitString"] += f" --localport={port}"
         try:
-            config = json.loads(path.read_bytes())
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot be read ({error}); run `helics-mase build`", path) from None
-        # As text, because HELICS cannot open every path that Python can.
-        federate = self._federate = h.helicsCreateCombinationFederateFromConfig(json.dumps(config))
+            # As text, because HELICS cannot open every path that Python can.
+            federate = self._federate = api.create_federate(json.dumps(config).encode())
+        except api.HelicsError as error:
+            raise RunError(f"cannot join the federation: {error}") from None
+        self._core = api.get_core(federate)
         self._endpoints = {
-            item["name"].partition("/")[2]: h.helicsFederateGetEndpoint(federate, item["name"])
+            item["name"].partition("/")[2]: api.get_endpoint(federate, item["name"].encode())
             for item in config["endpoints"]
         }
         self._publications = {
-            item["key"].partition("/")[2]: h.helicsFederateGetPublication(federate, item["key"])
+            item["key"].partition("/")[2]: api.get_publication(federate, item["key"].encode())
             for item in config["publications"]
         }
         self._inputs = {
-            item["key"]: (h.helicsFederateGetInputByIndex(federate, index), item["type"])
+            item["key"]: (api.get_input(federate, index), item["type"])
             for index, item in enumerate(config["subscriptions"])
         }
-        h.helicsFederateEnterInitializingMode(federate)
+        api.enter_initializing(federate)
         self._check_topics()
         for topic, value in self._first_values.items():
             self.publish(topic, value)
-        h.helicsFederateEnterExecutingMode(federate)
+        api.enter_executing(federate)
+
+    def _config(self) -> dict[str, Any]:
+        path = self._manifest.config(self.name)
+        try:
+            return dict(json.loads(path.read_bytes()))
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(f"cannot be read ({error}); run `helics-mase build`", path) from None
 
     def _check_topics(self) -> None:
         """HELICS itself only warns of a mistyped subscription, which then reads -1e49 for ever."""
-        for topic, (handle, _) in self._inputs.items():
-            if not h.helicsInputGetOption(handle, h.HELICS_HANDLE_OPTION_CONNECTIONS):
-                raise InputError(f"no federate publishes the topic {topic!r}")
+        if unpublished := [
+            repr(topic)
+            for topic, (handle, _) in self._inputs.items()
+            if not api.input_option(handle, api.OPTION_CONNECTIONS)
+        ]:
+            raise InputError(f"no federate publishes the topic {' or '.join(unpublished)}")
 
     def advance(self, time: float) -> None:
         if self._early:
-            self._early, granted = False, h.helicsFederateRequestTimeComplete(self._federate)
+            self._early, granted = False, api.request_time_complete(self._federate)
         else:
-            granted = h.helicsFederateRequestTime(self._federate, time)
-        if granted >= h.HELICS_TIME_MAXTIME:
-            raise FederationStopped("HELICS ended the federation early")
+            granted = api.request_time(self._federate, time)
+        if granted >= api.MAX_TIME:
+            raise api.HelicsError("HELICS ended the federation early")
+        self.time = granted
 
     def request_early(self, time: float) -> None:
-        h.helicsFederateRequestTimeAsync(self._federate, time)
+        api.request_time_async(self._federate, time)
         self._early = True
 
     def send(self, endpoint: str, to: str, data: bytes, at: float | None = None) -> None:
-        source, target = self._endpoints[endpoint], f"{to}/{endpoint}"
+        source, target = self._endpoints[endpoint], f"{to}/{endpoint}".encode()
         if at is None:
-            h.helicsEndpointSendBytesTo(source, data, target)
+            api.send(source, data, len(data), target)
         else:
-            h.helicsEndpointSendBytesToAt(source, data, target, at)
+            api.send_at(source, data, len(data), target, at)
 
     def receive(self, endpoint: str) -> list[bytes]:
-        handle, arrived = self._endpoints[endpoint].handle, []
-        while lib.helicsEndpointHasMessage(handle):
-            message = lib.helicsEndpointGetMessage(handle)
-            size = lib.helicsMessageGetByteCount(message)
-            arrived.append(
-                ffi.buffer(lib.helicsMessageGetBytesPointer(message), size)[:] if size else b""
-            )
+        handle, arrived = self._endpoints[endpoint], []
+        while api.has_message(handle):
+            message = api.get_message(handle)
+            size = api.message_size(message)
+            arrived.append(ctypes.string_at(api.message_bytes(message), size) if size else b"")
         if arrived:  # all at once, since freeing a single message can spoil a later one
-            lib.helicsFederateClearMessages(self._federate.handle)
+            api.clear_messages(self._federate)
         return arrived
 
     def publish(self, topic: str, value: Any) -> None:
         if self._federate is None:
             self._first_values[topic] = value
         elif isinstance(value, str):
-            h.helicsPublicationPublishString(self._publications[topic], value)
+            api.publish_string(self._publications[topic], value.encode())
         elif isinstance(value, float):
-            h.helicsPublicationPublishDouble(self._publications[topic], value)
+            api.publish_double(self._publications[topic], value)
         else:
-            vector = ffi.from_buffer("double[]", np.ascontiguousarray(value, float))
-            h.helicsPublicationPublishVector(self._publications[topic], vector)
+            vector = np.ascontiguousarray(value, float)
+            api.publish_vector(self._publications[topic], vector.ctypes.data, len(vector))
 
     def read(self, topic: str) -> Any:
         handle, kind = self._inputs[topic]
-        if not h.helicsInputIsUpdated(handle):
+        if not api.is_updated(handle):
             return None
-        getters = {"complex": h.helicsInputGetComplex, "vector": h.helicsInputGetVector}
-        return getters.get(kind, h.helicsInputGetDouble)(handle)
+        if kind == "complex":
+            real, imaginary = ctypes.c_double(), ctypes.c_double()
+            api.get_complex(handle, real, imaginary)
+            return complex(real.value, imaginary.value)
+        if kind == "vector":
+            vector, size = np.empty(max(api.vector_size(handle), 1)), ctypes.c_int()
+            api.get_vector(handle, vector.ctypes.data, len(vector), size)
+            return vector[: size.value].tolist()
+        return api.get_double(handle)
 
     def abort(self, message: str) -> None:
-        """Stop everyone. Merely leaving would let the others go on with stale values."""
-        if self._federate is not None:
-            h.helicsFederateGlobalError(self._federate, 1, message)
+        """Stop everyone, from any thread. Merely leaving would let them go on with stale values."""
+        if self._core is not None:
+            api.core_global_error(self._core, 1, message.encode(errors="replace"))
+            api.core_wait_for_disconnect(self._core, 100)  # for the message to leave
 
     def leave(self) -> None:
-        h.helicsFederateDisconnect(self._federate)
+        api.disconnect(self._federate)
+        api.core_wait_for_disconnect(self._core, 5000)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
-
-from filelock import FileLock
 
 from helics_mase.errors import InputError
 from helics_mase.federates.manifest import MODEL, RUNNER, Manifest, load_manifest
 from helics_mase.federation.inputs import check_current
+from helics_mase.federation.locks import locked
 
 
 def ensure_built(folder: Path) -> Manifest:
     """Build unless the build is current. Several federates may ask at once."""
-    if not (folder / "scenario.toml").is_file() or _current(folder):
-        return _current(folder) or _build(folder)
-    with FileLock(folder / MODEL / "build.lock"):
+    if not (folder / "scenario.toml").is_file():
+        if not (folder / MODEL).is_dir():
+            return _build(folder)  # which says what is missing
+        manifest = load_manifest(folder)  # one host's share, which is built elsewhere
+        check_current(manifest)
+        return manifest
+    if current := _current(folder):
+        return current
+    with locked(folder, "build", wait=True):
         return _current(folder) or _build(folder)
 
 
@@ -26,7 +30,7 @@ def _current(folder: Path) -> Manifest | None:
         check_current(manifest)
     except InputError:
         return None
-    return manifest if os.path.isfile(folder / RUNNER) else None  # noqa: PTH113
+    return manifest if (folder / RUNNER).is_file() else None
 
 
 def _build(folder: Path) -> Manifest:

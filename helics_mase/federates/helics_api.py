@@ -1,0 +1,111 @@
+"""The few functions of HELICS's C library that this package calls.
+
+`import helics` parses the C header anew in every process, which takes longer than all else that a
+broker does, and its wrappers copy vectors element by element. This loads the same library.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import importlib.util
+import os
+from collections.abc import Callable
+from ctypes import c_char_p, c_double, c_int, c_void_p
+from pathlib import Path
+from typing import Any
+
+from helics_mase.errors import RunError
+
+MAX_TIME = 9223372036.854774
+OPTION_CONNECTIONS = 522
+Logger = ctypes.CFUNCTYPE(None, c_int, c_char_p, c_char_p, c_void_p)
+
+
+class HelicsError(RunError):
+    """HELICS refused a call, most often because the federation has ended for another cause."""
+
+
+class _Error(ctypes.Structure):
+    _fields_ = (("code", ctypes.c_int32), ("message", c_char_p))
+
+
+def _library_path() -> str:
+    """Where the `helics` package looks."""
+    spec = importlib.util.find_spec("helics")
+    bundled = Path(spec.origin).parent / "install" if spec and spec.origin else Path()
+    for root in (os.getenv("PYHELICS_INSTALL") or os.getenv("HELICS_INSTALL") or bundled, bundled):
+        for pattern in ("lib*/libhelics.so", "lib*/libhelics.dylib", "bin/*helics.dll"):
+            for path in Path(root).glob(pattern):
+                return str(path)
+    raise RunError(f"found no HELICS library in {bundled}; reinstall the `helics` package")
+
+
+_library = ctypes.CDLL(_library_path())
+
+
+def _plain(name: str, result: Any, *arguments: Any) -> Callable[..., Any]:
+    function = _library[f"helics{name}"]
+    function.restype, function.argtypes = result, arguments
+    return function
+
+
+def _checked(name: str, result: Any, *arguments: Any) -> Callable[..., Any]:
+    function = _plain(name, result, *arguments, ctypes.POINTER(_Error))
+
+    def call(*values: Any) -> Any:
+        error = _Error()
+        value = function(*values, error)
+        if error.code:
+            raise HelicsError(f"HELICS: {text(error.message)}")
+        return value
+
+    return call
+
+
+def text(raw: bytes | None) -> str:
+    return (raw or b"").decode(errors="replace")
+
+
+_handle = c_void_p
+
+create_federate = _checked("CreateCombinationFederateFromConfig", _handle, c_char_p)
+get_core = _checked("FederateGetCore", _handle, _handle)
+get_endpoint = _checked("FederateGetEndpoint", _handle, _handle, c_char_p)
+get_publication = _checked("FederateGetPublication", _handle, _handle, c_char_p)
+get_input = _checked("FederateGetInputByIndex", _handle, _handle, c_int)
+enter_initializing = _checked("FederateEnterInitializingMode", None, _handle)
+enter_executing = _checked("FederateEnterExecutingMode", None, _handle)
+request_time = _checked("FederateRequestTime", c_double, _handle, c_double)
+request_time_async = _checked("FederateRequestTimeAsync", None, _handle, c_double)
+request_time_complete = _checked("FederateRequestTimeComplete", c_double, _handle)
+disconnect = _checked("FederateDisconnect", None, _handle)
+core_global_error = _checked("CoreGlobalError", None, _handle, c_int, c_char_p)
+core_wait_for_disconnect = _checked("CoreWaitForDisconnect", c_int, _handle, c_int)
+
+send = _checked("EndpointSendBytesTo", None, _handle, c_char_p, c_int, c_char_p)
+send_at = _checked("EndpointSendBytesToAt", None, _handle, c_char_p, c_int, c_char_p, c_double)
+has_message = _plain("EndpointHasMessage", c_int, _handle)
+get_message = _plain("EndpointGetMessage", _handle, _handle)
+message_size = _plain("MessageGetByteCount", c_int, _handle)
+message_bytes = _plain("MessageGetBytesPointer", c_void_p, _handle)
+clear_messages = _plain("FederateClearMessages", None, _handle)
+
+publish_string = _checked("PublicationPublishString", None, _handle, c_char_p)
+publish_double = _checked("PublicationPublishDouble", None, _handle, c_double)
+publish_vector = _checked("PublicationPublishVector", None, _handle, c_void_p, c_int)
+input_option = _plain("InputGetOption", c_int, _handle, c_int)
+is_updated = _plain("InputIsUpdated", c_int, _handle)
+get_double = _checked("InputGetDouble", c_double, _handle)
+get_complex = _checked("InputGetComplex", None, _handle, *[ctypes.POINTER(c_double)] * 2)
+vector_size = _plain("InputGetVectorSize", c_int, _handle)
+get_vector = _checked("InputGetVector", None, _handle, c_void_p, c_int, ctypes.POINTER(c_int))
+
+create_broker = _checked("CreateBroker", _handle, c_char_p, c_char_p, c_char_p)
+broker_is_connected = _plain("BrokerIsConnected", c_int, _handle)
+broker_set_logger = _checked("BrokerSetLoggingCallback", None, _handle, Logger, c_void_p)
+broker_wait_for_disconnect = _checked("BrokerWaitForDisconnect", c_int, _handle, c_int)
+broker_global_error = _checked("BrokerGlobalError", None, _handle, c_int, c_char_p)
+broker_disconnect = _checked("BrokerDisconnect", None, _handle)
+create_query = _plain("CreateQuery", _handle, c_char_p, c_char_p)
+broker_query = _checked("QueryBrokerExecute", c_char_p, _handle, _handle)
+free_query = _plain("QueryFree", None, _handle)

@@ -1,0 +1,133 @@
+"""`.state/`: a small record for each of our processes, which the others on its host read.
+
+It works when HELICS does not: before a federate has joined, and after one has died.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import psutil
+
+from helics_mase.errors import RunError
+from helics_mase.results.folder import write_failure
+
+STATE = ".state"
+BROKER, SUPERVISOR = "broker", "supervisor"
+INTERRUPTED = "the run was interrupted"
+_SIZE = 8192  # bytes. Written in place, a record can still say that the disk is full.
+_LONGEST_CAUSE = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    folder: str  # so that a copy of a running federation's folder counts as idle
+    pid: int
+    born: float  # tells the process from a later one with its id
+    written: float = 0.0
+    # A broker is "running" once it accepts. "failed" is at fault; "stopped" is a victim.
+    phase: Literal["starting", "running", "done", "failed", "stopped"] = "starting"
+    time: float = 0.0  # simulated
+    cause: str = ""
+    absent: str = ""  # the broker's: federates that it still waits for, one a line
+    dismissed: str = ""  # the broker's: federates that it cut off after the last step
+
+    def process(self) -> psutil.Process | None:
+        """The process, while it lives."""
+        with suppress(psutil.Error):
+            process = psutil.Process(self.pid)
+            if abs(process.create_time() - self.born) < 2 and is_alive(process):
+                return process
+        return None
+
+
+class State:
+    """The records of this launch. Those that earlier launches left behind are not seen."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.resolve() / STATE
+        self._since = _own_start()
+
+    def read(self, name: str) -> Record | None:
+        for _ in range(3):  # it may be half written
+            try:
+                record = Record(**json.loads((self.folder / f"{name}.json").read_bytes()))
+            except OSError:
+                return None
+            except (ValueError, TypeError):
+                continue
+            current = record.written >= self._since or record.process()
+            return record if current and record.folder == str(self.folder) else None
+        return None
+
+    def cause(self, names: list[str]) -> str:
+        """Why the federation is ending, if one of these has said: best from the one at fault."""
+        records = [record for record in map(self.read, names) if record and record.cause]
+        return min(records, key=lambda r: (r.phase != "failed", r.written)).cause if records else ""
+
+    def refuse_second_run(self, names: list[str]) -> None:
+        ancestors = {process.pid for process in psutil.Process().parents()} | {os.getpid()}
+        for record in map(self.read, names):
+            if record and record.pid not in ancestors and record.process():
+                raise already_running(self.folder.parent, f" (process {record.pid})")
+
+
+class OwnRecord:
+    def __init__(self, state: State, name: str) -> None:
+        born = psutil.Process().create_time()
+        self.now = Record(folder=str(state.folder), pid=os.getpid(), born=born)
+        self._lock = threading.Lock()
+        try:
+            state.folder.mkdir(exist_ok=True)
+            path = state.folder / f"{name}.json"
+            self._file = path.open("r+b" if path.exists() else "wb", buffering=0)
+            self._write()
+        except OSError as error:
+            raise write_failure(state.folder.parent, "write in the folder", error) from None
+
+    def update(self, **fields: Any) -> None:
+        fields = {k: v[:_LONGEST_CAUSE] if isinstance(v, str) else v for k, v in fields.items()}
+        with self._lock, suppress(OSError):
+            self.now = replace(self.now, **fields)
+            self._write()
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _write(self) -> None:
+        text = json.dumps(vars(self.now) | {"written": time.time()}, ensure_ascii=False)
+        self._file.seek(0)
+        self._file.write(text.encode(errors="backslashreplace").ljust(_SIZE))
+
+
+def already_running(folder: Path, detail: str = "") -> RunError:
+    return RunError(f"{folder} is already running{detail}; wait for it, or use another folder")
+
+
+def is_alive(process: psutil.Process) -> bool:
+    try:
+        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error:
+        return False
+
+
+def is_frozen(process: psutil.Process) -> bool:
+    try:
+        return process.status() in (psutil.STATUS_STOPPED, psutil.STATUS_TRACING_STOP)
+    except psutil.Error:
+        return False
+
+
+def _own_start() -> float:
+    born: float = psutil.Process().create_time()
+    if sys.platform == "linux":  # there it counts from a boot time that is cut to whole seconds
+        born += time.time() - time.clock_gettime(time.CLOCK_BOOTTIME) - psutil.boot_time()
+    return born
