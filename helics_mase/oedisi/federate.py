@@ -32,6 +32,7 @@ _Message = TypeVar("_Message", bound=BaseModel)
 _STATIC, _MAPPING = "static_inputs.json", "input_mapping.json"
 _INPUTS = "topology", "voltages_magnitude", "powers_real", "powers_imaginary"
 _TIME_DELTA = 0.1
+_MOMENT = 1e-6
 
 
 def run(folder: Path) -> None:
@@ -77,7 +78,10 @@ def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: P
     estimator = real = imaginary = None
     steps = failures = 0
     federate.enter_executing_mode()
-    while h.helicsFederateRequestTime(federate, h.HELICS_TIME_MAXTIME) < h.HELICS_TIME_MAXTIME:
+    while (now := federate.request_time(h.HELICS_TIME_MAXTIME)) < h.HELICS_TIME_MAXTIME:
+        fresh = [inputs[port].is_updated() for port in _INPUTS[1:]]
+        if fresh[0] and not all(fresh):
+            _wait_a_moment(federate, now)
         started = time.perf_counter()
         if topology := news("topology", Topology):
             estimator = StreamEstimator(topology, parameters)
@@ -102,6 +106,13 @@ def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: P
     _log.info("%d of %d steps converged", steps - failures, steps)
     if failures == steps:
         raise RunError("no step converged" if steps else f"{links[_INPUTS[1]]} sent nothing")
+
+
+def _wait_a_moment(federate: h.HelicsValueFederate, now: float) -> None:
+    """HELICS may grant one step's sensors times that are a nanosecond apart."""
+    h.helicsFederateSetTimeProperty(federate, h.HELICS_PROPERTY_TIME_DELTA, _MOMENT)
+    federate.request_time(now + _MOMENT)
+    h.helicsFederateSetTimeProperty(federate, h.HELICS_PROPERTY_TIME_DELTA, _TIME_DELTA)
 
 
 def _messages(

@@ -36,8 +36,9 @@ for step in range(1, 5):
             powers.values = [5000.0] * len(powers.ids)
     if step == static.get("unknown_node_step"):
         messages[0].ids[0] = "NOWHERE.1"
-    for output, message in zip(outputs, messages, strict=True):
+    for late, (output, message) in enumerate(zip(outputs, messages, strict=True), 1):
         output.publish(message.model_dump_json())
+        federate.request_time(step + late * 1e-9)  # as separate sensor federates may be
     federate.request_time(step + 0.5)
     heard = {port: source.json for port, source in inputs.items() if source.is_updated()}
     truth = {"volts": np.abs(feeder.volts()).tolist(), "radians": np.angle(feeder.volts()).tolist()}
