@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import queue
 import signal
 import subprocess
@@ -23,6 +24,14 @@ _APART: dict[str, Any] = {"process_group": 0}
 if sys.platform == "win32":
     _APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 _WARNING = "Warning: "
+
+
+def _has_group(leader: int) -> bool:
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(leader, 0)
+            return True
+    return False
 
 
 class Child:
@@ -116,6 +125,8 @@ class Children(dict[str, Child]):
             if not is_alive(process):
                 known.remove(process)
                 self._note(process.pid, 0)
+        if child.status is not None and self._born[known[0].pid] and not _has_group(known[0].pid):
+            self._note(known[0].pid, 0)  # in a long run, its id may go to a stranger
 
     def end(self) -> None:
         reaper.end({pid: born for pid, born in self._born.items() if born})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import signal
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -27,7 +28,7 @@ def launch(
     in_process: bool = False,
 ) -> bool:
     """Run to the end, or raise the cause. Returns whether this run wrote results on this host."""
-    state, results = State(manifest.folder), manifest.home_folder / RESULTS
+    state, results = State(manifest.folder, time.time()), manifest.home_folder / RESULTS
     with ExitStack() as stack:
         stack.enter_context(locked(manifest.folder, "run", wait=False))
         state.refuse_second_run([BROKER, *manifest.ours])

@@ -25,6 +25,7 @@ class Referee:
         self._broker, self._manifest, self._state = broker, manifest, state
         self._record, self._dog = record, dog
         self._addresses: dict[str, tuple[str, int] | None] = {}
+        self._excused = time.monotonic()  # when waiting was last part of the start
 
     def follow(self) -> str:
         """Until the federation ends. Returns the cause if it must be stopped."""
@@ -77,6 +78,7 @@ class Referee:
         expected = [*self._manifest.ours, *self._manifest.foreign]
         absent = [name for name in expected if name not in joined]
         strangers = [name for name in joined if name not in expected]
+        self._excused = time.monotonic()
         self._record.update(absent="" if strangers else "\n".join(absent))
         if self._dog.idle <= self._manifest.start_seconds:
             return ""
@@ -88,11 +90,11 @@ class Referee:
         if self._record.now.absent:
             self._record.update(absent="")
         if unready := [name for name in present if members[name][0] == "connected"]:
-            late = idle > manifest.start_seconds
+            self._excused, late = time.monotonic(), idle > manifest.start_seconds
             return f"{', '.join(unready)} never got ready {limits.start_note(manifest)}" * late
         if self._advanced([name for name in manifest.ours if name in present]):
             return ""
-        if idle <= limits.stall_limit(manifest):
+        if min(idle, time.monotonic() - self._excused) <= limits.stall_limit(manifest):
             return ""
         answers = self._broker.ask(list(present), "global_time_debugging")
         if silent := [name for name in present if name not in answers]:
@@ -100,6 +102,7 @@ class Referee:
         holders = [name for name in present if answers[name].get("granted_mode")]
         warming_up = self.time < 2 * manifest.step_seconds and set(holders) & set(manifest.ours)
         if warming_up and idle <= limits.start_limit(manifest):
+            self._excused = time.monotonic()
             return ""
         who = f"{', '.join(holders)} holds time back" if holders else "no federate can go on"
         return f"{who} at time {self.time:.0f} {limits.stall_note(manifest)}"

@@ -52,9 +52,10 @@ class Record:
 class State:
     """The records of this launch. Those that earlier launches left behind are not seen."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, since: float | None = None) -> None:
+        """The launch began at `since`, or else with this process."""
         self.folder = folder.resolve() / STATE
-        self._since = _own_start()
+        self._since = since or _own_start()
 
     def read(self, name: str) -> Record | None:
         for _ in range(3):  # it may be half written
