@@ -15,6 +15,7 @@ from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.sensitivity import solve_multiplier
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.state import AreaState, task
+from helics_mase.estimation.step_size import StepSize
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team
 
@@ -50,7 +51,7 @@ def _block(gradient: Floats, power: Floats, low: Floats, high: Floats, live: Boo
 
 
 def converge(
-    team: Team, feedback: Feedback, size: steps.StepSize, settings: Settings
+    team: Team, feedback: Feedback, size: StepSize, settings: Settings
 ) -> Rounds[Progress]:
     """Iterate until the voltages stop moving: the paper's stopping rule."""
     progress, tolerance = Progress(), settings.tolerance_pu

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.estimation.state import AreaState, task
-from helics_mase.estimation.steps import metric
 
 _JUMP = 0.05  # of a forecast: more than this in one step is a set-point, not the time of day
 
@@ -78,8 +77,7 @@ def weigh_meters(state: AreaState, readmit: bool = False) -> None:
         )
         state.peak(reweighted=not same)
     elif state.settings.iterations_per_step:
-        stiffer = (state.weight > 1.3 * state.calibrated_weight).any()
-        state.peak(reweighted=stiffer or (metric(state) > 1.3 * state.probe_metric).any())
+        state.peak(reweighted=state.weight > 1.3 * state.calibrated_weight)
 
 
 def _implausible(state: AreaState, off: np.ndarray, dead: np.ndarray) -> np.ndarray:

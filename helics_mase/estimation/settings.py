@@ -21,7 +21,7 @@ class Settings:
     tolerance_pu: float = 1e-6
     max_iterations: int = 500
     iterations_per_step: int = 0
-    memory_seconds: float = 20.0
+    memory_seconds: float = 10.0
     bad_data: bool = True
     uncertainty: bool = False
 

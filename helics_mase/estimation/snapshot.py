@@ -8,7 +8,7 @@ from helics_mase.estimation.flow import Feedback, Simulator
 from helics_mase.estimation.newton import Newton
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.steps import StepSize
+from helics_mase.estimation.step_size import StepSize
 from helics_mase.estimation.team import Rounds, Team, Totals
 from helics_mase.network.areas import Layout
 

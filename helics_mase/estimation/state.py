@@ -57,7 +57,7 @@ class AreaState:
         # The gradient method's memory.
         self.gradient, self.direction, self.last_step, self.probe = np.zeros((4, *self.power.shape))
         self.last_power = self.power
-        self.probe_metric = np.zeros_like(self.power)
+        self.metric = np.zeros_like(self.power)
         self.forget_meters()
 
     def forget_meters(self) -> None:

@@ -2,32 +2,18 @@
 
 from __future__ import annotations
 
-import zlib
-
 import numpy as np
 
 from helics_mase.arrays import Floats
 from helics_mase.estimation.block_kernels import compiled
-from helics_mase.estimation.sensitivity import respond, respond_back
-from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.sensitivity import respond
 from helics_mase.estimation.state import AreaState, task
+from helics_mase.estimation.step_size import StepSize
 from helics_mase.estimation.systems import Solving
 from helics_mase.estimation.team import Rounds, Team
 
 _MOST_RETREATS = 3  # in a row; the earlier cost may itself have been too low
 _STOPPED = 0.01  # the share of the last step that bounds may stop before it is forgotten
-_MARGIN = 1.1  # power iteration approaches the largest eigenvalue from below
-
-
-def metric(state: AreaState) -> Floats:
-    """What scales each state's step: 1 for the paper's single step, else a σ².
-
-    It is the pseudo-measurement's σ² even where a smart meter is better, so that such a state,
-    which hardly adds to the curvature, can go all the way to its reading in one step.
-    """
-    if state.settings.step == "fixed":
-        return np.ones_like(state.power)
-    return np.maximum(state.inputs.prior.variance, state.inputs.default.variance)
 
 
 def _move(state: AreaState, step: Floats) -> None:
@@ -37,7 +23,7 @@ def _move(state: AreaState, step: Floats) -> None:
 
 @task
 def descend(state: AreaState, size: float) -> None:
-    step = size * metric(state)
+    step = size * state.metric
     if state.settings.step != "fixed":
         step = np.minimum(step, state.inputs.prior.variance)
     _move(state, -step * state.gradient)
@@ -87,55 +73,6 @@ def _on_plane(gradient: Floats, variance: Floats, last: Floats) -> Floats:
     sums[0, 0], sums[0, 1], sums[1, 0], sums[1, 1] = along, across, across, again
     sums[2, 0], sums[2, 1] = stopped, stopped + again
     return sums
-
-
-@task
-def probe_forward(state: AreaState, scale: float) -> Solving:
-    """Half a power iteration on √m Hᵀ W H √m, with m the metric; `scale` 0 starts afresh."""
-    state.probe_metric = metric(state)
-    state.calibrated_weight = np.where(state.weight > 0, state.weight, state.calibrated_weight)
-    if scale == 0:  # seeded by name, so that it is the same whatever the areas are
-        names = state.network.injections.names.tolist()
-        seeds = np.array([zlib.crc32(name.encode()) / 2**32 for name in names])
-        state.probe = np.outer((0.5 + seeds) * state.network.injections.sign, [1.0, 1.0])
-    else:
-        state.probe = scale * state.probe
-    state.response = yield from respond(state, np.sqrt(state.probe_metric) * state.probe)
-    state.add(
-        length=float(np.vdot(state.probe, state.probe)),
-        energy=float(state.calibrated_weight @ state.response**2),
-    )
-    state.peak(prior_curvature=state.probe_metric / state.inputs.prior.variance)
-
-
-@task
-def probe_back(state: AreaState) -> Solving:
-    pulled = yield from respond_back(state, state.calibrated_weight * state.response)
-    state.probe = np.sqrt(state.probe_metric) * pulled
-
-
-class StepSize:
-    """1/L, with L the cost's largest curvature as measured on the real response."""
-
-    def __init__(self, team: Team, settings: Settings) -> None:
-        self._team, self._settings = team, settings
-        self.value = settings.step_size or 0.0
-        self.automatic = settings.step_size is None
-        self._scale = 0.0
-
-    def calibrate(self, afresh: bool = True) -> Rounds[None]:
-        if not self.automatic:
-            return
-        self._scale *= not afresh
-        for _ in range(1 if self._scale else 6):
-            yield from self._team.solve(probe_forward, self._scale)
-            totals = yield from self._team.solve(probe_back)
-            length, energy = totals.sums["length"], totals.sums["energy"]
-            self._scale = np.sqrt(length) / energy if 0 < energy < np.inf else 0.0
-            if not self._scale:
-                break
-        own = totals.peaks["prior_curvature"] if self._settings.step == "fixed" else 1.0
-        self.value = 1 / ((own or 1.0) + (_MARGIN * energy / length if self._scale else 0))
 
 
 class Rule:

@@ -15,6 +15,7 @@ from helics_mase.estimation.team import Rounds, Team, Totals
 
 # A step is solved in full when its meters are further off than chance allows once in a million.
 _ALARM_CHANCE = 1e-6
+_STIFF = 20.0  # a curvature whose step still forgets within about this many iterations
 _CALIBRATE_EVERY = 200  # steps; the feeder's stiffness also drifts with its loading
 
 
@@ -29,9 +30,10 @@ def assess_meters(state: AreaState) -> None:
 class Tracker:
     def __init__(self, team: Team, solver: Solver, settings: Settings, step_seconds: float) -> None:
         self._team, self._solver, self._settings = team, solver, settings
-        # Short steps average the noise of many readings; this is the longest that memory allows.
-        memory = settings.memory_seconds * settings.iterations_per_step
-        self._longest = step_seconds / memory if memory and settings.step != "fixed" else np.inf
+        # A step of 1/L would copy each reading's noise. A shorter one averages over iterations.
+        averages = settings.step != "fixed" and settings.step_size is None
+        self._memory = averages * settings.memory_seconds / step_seconds
+        self._memory *= settings.iterations_per_step
         self._age = _CALIBRATE_EVERY
 
     def follow(self) -> Rounds[Progress]:
@@ -74,18 +76,18 @@ class Tracker:
                 yield from solver.react(totals, START_PU)
                 team.do(intake.weigh_meters, True)
             if outdated:
-                yield from solver.size.calibrate(afresh=rewired)
+                yield from solver.size.calibrate(_STIFF)
                 self._age = 0
             team.do(assess_meters)
             totals = yield from team.solve(find_gradient)
         if _alarming(totals) and self._settings.bad_data:
             team.abandon()
             return progress, totals
-        size = solver.size.value
+        size = 1 / (1 / solver.size.value + self._memory)
         for iteration in range(self._settings.iterations_per_step):
             if iteration:
                 progress.note((yield from team.solve(find_gradient)).peaks["change"])
-            team.do(descend, min(size, self._longest) if solver.size.automatic else size)
+            team.do(descend, size)
             if not iteration:
                 solver.feedback.keep_fresh(totals)
             yield from solver.feedback.update()

@@ -6,6 +6,8 @@ import random
 from collections import defaultdict
 from typing import Any, TypeVar
 
+import numpy as np
+
 from helics_mase.errors import RunError
 from helics_mase.federates import clock, wire
 from helics_mase.federates.link import LINK, RECORD, Link
@@ -15,6 +17,13 @@ Message = dict[str, Any]
 _Content = TypeVar("_Content")
 _FAULT_CLASS = {"request": "rounds", "reply": "rounds", "readings": "readings"}
 _ENVELOPE = {"subject": str, "build": str, "sender": str, "step": int}
+_CONTENT: dict[str, dict[str, Any]] = {
+    "truth": {"values": np.ndarray},
+    "readings": {"value": np.ndarray, "sigma": np.ndarray},
+    "request": {"step": int, "number": int, "tasks": list},
+    "reply": {"area": str, "number": int},
+    "estimate": {"estimate": dict, "timings": dict},
+}
 
 
 class Post:
@@ -76,6 +85,10 @@ def _endpoint(subject: str) -> str:
 
 
 def _well_formed(message: Message) -> bool:
-    return all(
-        isinstance(message.get(key), kind) for key, kind in (_ENVELOPE | {"content": dict}).items()
-    )
+    if not _has(message, _ENVELOPE | {"content": dict}) or message["subject"] not in _CONTENT:
+        return False
+    return _has(message["content"], _CONTENT[message["subject"]])
+
+
+def _has(fields: Message, kinds: dict[str, Any]) -> bool:
+    return all(isinstance(fields.get(key), kind) for key, kind in kinds.items())

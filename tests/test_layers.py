@@ -1,0 +1,59 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import helics_mase
+
+ROOT = Path(helics_mase.__file__).parent
+# A layer may import those before it.
+LAYERS = [
+    "files",
+    "network",
+    "feeders",
+    "estimation",
+    "results",
+    "scenario",
+    "simulation",
+    "analysis",
+    "federates",
+    "federation",
+    "oedisi",
+    "cli",
+]
+ONLY_IN = {
+    "helics": {"federates", "federation", "oedisi"},
+    "dss": {"network", "simulation"},
+    "dss_python_backend": {"network", "simulation"},
+    "click": {"cli"},
+    "pickle": set(),
+}
+
+
+def imports(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from ((path.name, [*node.module.split("."), a.name]) for a in node.names)
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("*/__init__.py")} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_below(layer):
+    above = LAYERS[LAYERS.index(layer) + 1 :]
+    for file, name in imports(layer):
+        assert not (name[0] == "helics_mase" and name[1] in above), f"{file}: {name}"
+        assert layer in ONLY_IN.get(name[0], {layer}), f"{file}: {name}"
+
+
+@pytest.mark.parametrize("layer", ["estimation", "results"])
+def test_estimators_and_results_never_reach_opendss(layer):
+    used = {name[2] for _, name in imports(layer) if name[:2] == ["helics_mase", "network"]}
+    assert used <= {"model", "areas", "tree", "store"}
