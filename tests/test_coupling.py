@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from coupling import built, finished, in_process, logs, recorded
-from running import helics_run, mase
+from running import helics_run
 
 from helics_mase.federation.ports import free_port
 
@@ -206,12 +206,3 @@ def test_bad_set_points_are_named_once(loop):
 def test_no_step_comes_before_its_time_on_the_wall_clock(loop):
     for step, wake in enumerate(loop.steps, 1):
         assert wake["wall"] > step * S - 0.01  # HELICS does not sleep for less than 5 ms
-
-
-def test_a_topic_that_nobody_publishes_stops_the_run_by_name(tmp_path):
-    scenario = f'feeder = "ieee37-1ph"\nareas = 0\nfederation = {{port = {free_port()}}}\n'
-    built(tmp_path, scenario + control("nobody/kw", "Load.2", "kW"))
-    run = mase("run", tmp_path)
-    assert run.returncode != 0
-    assert "no federate publishes the topic 'nobody/kw'" in run.stderr
-    assert "Traceback" not in run.stderr

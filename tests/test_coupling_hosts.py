@@ -121,11 +121,11 @@ def test_unplaced_federates_go_on_the_first_host_and_the_whole_stays_on_loopback
 def test_a_new_build_takes_away_what_has_moved_and_nothing_else(tmp_path):
     built(tmp_path, SMALL + HOSTS)
     substation = tmp_path / "hosts" / "substation"
-    (substation / "config" / "notes.json").write_text("{}")
+    (substation / "config" / "grid.json").write_text("{}")
     built(tmp_path, SMALL + HOSTS.replace('["ams1"]', '["AMS2"]'))
     assert not [name for name in files_of(substation) if "ams1" in name]
     built(tmp_path, SMALL)
-    assert files_of(tmp_path / "hosts") == {"substation/config/notes.json"}
+    assert files_of(tmp_path / "hosts") == {"substation/config/grid.json"}
 
 
 @pytest.mark.parametrize(

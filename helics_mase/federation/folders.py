@@ -9,18 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from helics_mase.errors import InputError
+from helics_mase.federates.link import LINK
 from helics_mase.federates.manifest import CONFIG, MODEL, RUNNER, write_json
+from helics_mase.federates.roles import role_of
 from helics_mase.federates.sources import model_name
 from helics_mase.federation.configs import federate_config, is_our_runner, runner_file
 from helics_mase.federation.hosts import HOSTS, JOINED, Share
 from helics_mase.network import store
 from helics_mase.scenario import Scenario
 
-_FEDERATE = r"grid|dso|(ams|meters)\d*"
-_BUILT = {
-    CONFIG: re.compile(rf"({_FEDERATE})\.json"),
-    MODEL: re.compile(rf"({_FEDERATE}|network|feed|operator|description)(\.sources)?\.npz"),
-}
+_MODEL = re.compile(r"(dso|(ams|meters)\d*|network|feed|operator|description)(\.sources)?\.npz")
 
 
 def check_ours(folder: Path) -> None:
@@ -44,15 +42,24 @@ def clear(folder: Path) -> None:
     ]
     for built in [folder, *parts]:
         (built / MODEL / "build.json").unlink(missing_ok=True)
-        for name, ours in _BUILT.items():
-            for path in (built / name).glob("*"):
-                if ours.fullmatch(path.name):
-                    path.unlink()
+        for path in (built / MODEL).glob("*.npz"):
+            if _MODEL.fullmatch(path.name):
+                path.unlink()
+        for path in (built / CONFIG).glob("*.json"):
+            if _is_our_config(path):
+                path.unlink()
     for part in parts:
         (part / RUNNER).unlink(missing_ok=True)
         for empty in (part / MODEL, part / CONFIG, part):
             with suppress(OSError):
                 empty.rmdir()
+
+
+def _is_our_config(path: Path) -> bool:
+    """By its endpoint, since a user's own grid may well have a `config/grid.json`."""
+    if role_of(path.stem) not in ("grid", "meters", "dso", "ams") or not path.is_file():
+        return False
+    return f'"{path.stem}/{LINK}"'.encode() in path.read_bytes()
 
 
 def write(scenario: Scenario, share: Share, models: dict[str, Any]) -> None:
