@@ -48,6 +48,15 @@ class Broker:
             for one in answer["federates"]
         }
 
+    def unready(self) -> list[str]:
+        """Federates that keep the rest from initializing. Only their cores' states tell."""
+        answer = self.ask(["root"], "current_state").get("root", {})
+        if answer.get("state", "operating") == "operating":
+            return []
+        cores = [c["attributes"]["id"] for c in answer["cores"] if c["state"] == "connected"]
+        federates = [one["attributes"] for one in answer["federates"]]
+        return [one["name"] for one in federates if one["parent"] in cores]
+
     def ask(self, targets: list[str], question: str) -> dict[str, Any]:
         """The answers that come in time. A frozen process never gives one."""
         answers: dict[str, Any] = {}

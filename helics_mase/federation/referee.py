@@ -42,7 +42,7 @@ class Referee:
             if len(members) < len(manifest.ours) + len(manifest.foreign):
                 cause = self._absent(list(members))
             elif present.keys() & set(manifest.ours):
-                cause = self._stalled(present, members)
+                cause = self._stalled(list(present))
             else:
                 self._overtime()
                 return ""
@@ -85,18 +85,18 @@ class Referee:
         others = f"; joined under other names: {', '.join(strangers)}" * bool(strangers)
         return f"{', '.join(absent)} never joined {limits.start_note(self._manifest)}{others}"
 
-    def _stalled(self, present: dict[str, str], members: dict[str, tuple[str, str]]) -> str:
+    def _stalled(self, present: list[str]) -> str:
         manifest, idle = self._manifest, self._dog.idle
         if self._record.now.absent:
             self._record.update(absent="")
-        if unready := [name for name in present if members[name][0] == "connected"]:
+        if not self.time and (unready := self._broker.unready()):
             self._excused, late = time.monotonic(), idle > manifest.start_seconds
             return f"{', '.join(unready)} never got ready {limits.start_note(manifest)}" * late
         if self._advanced([name for name in manifest.ours if name in present]):
             return ""
         if min(idle, time.monotonic() - self._excused) <= limits.stall_limit(manifest):
             return ""
-        answers = self._broker.ask(list(present), "global_time_debugging")
+        answers = self._broker.ask(present, "global_time_debugging")
         if silent := [name for name in present if name not in answers]:
             return f"{', '.join(silent)} does not answer {limits.stall_note(manifest)}"
         holders = [name for name in present if answers[name].get("granted_mode")]
