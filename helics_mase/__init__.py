@@ -20,6 +20,12 @@ _HOMES = {
     "Estimate": "estimation.estimate",
     "Rejection": "estimation.estimate",
     "open_results": "results.reader",
+    "r_and_x": "analysis.linear",
+    "LinearProblem": "analysis.theory",
+    "observability": "analysis.observability",
+    "place_meters": "analysis.placement",
+    "Design": "analysis.design",
+    "run_study": "analysis.study",
     "MaseError": "errors",
     "InputError": "errors",
     "RunError": "errors",
@@ -29,6 +35,12 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from helics_mase.analysis.design import Design as Design
+    from helics_mase.analysis.linear import r_and_x as r_and_x
+    from helics_mase.analysis.observability import observability as observability
+    from helics_mase.analysis.placement import place_meters as place_meters
+    from helics_mase.analysis.study import run_study as run_study
+    from helics_mase.analysis.theory import LinearProblem as LinearProblem
     from helics_mase.channels import Channels as Channels
     from helics_mase.errors import ConvergenceError as ConvergenceError
     from helics_mase.errors import InputError as InputError

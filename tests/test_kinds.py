@@ -5,9 +5,9 @@ import pytest
 from worlds import METHODS, Readings, public, tiny
 
 from helics_mase import Channels, InputError
-from helics_mase.estimation.kinds import KINDS
-from helics_mase.estimation.meters import Meters
-from helics_mase.estimation.routing import locate
+from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.problem.meters import Meters
+from helics_mase.estimation.problem.routing import locate
 
 BRANCHES = ["Line.a7.2", "Line.sw_a.1", "Transformer.reg2.1", "Line.t1.3"]
 PLACES = {

@@ -20,11 +20,11 @@ from helics_mase.analysis.voltage_meters import meters_at
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import MaseWarning
-from helics_mase.estimation import sites
-from helics_mase.estimation.blocks import complex_blocks, conjugate_blocks
-from helics_mase.estimation.elements import Elements
+from helics_mase.estimation.algebra.blocks import complex_blocks, conjugate_blocks
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.estimation.meters import Meters
+from helics_mase.estimation.problem import sites
+from helics_mase.estimation.problem.elements import Elements
+from helics_mase.estimation.problem.meters import Meters
 from helics_mase.network.model import GROUND, Network, offsets
 from helics_mase.results.scores import LIVE_PU
 

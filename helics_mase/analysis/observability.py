@@ -13,7 +13,7 @@ from helics_mase.analysis.readings import sort_readings
 from helics_mase.arrays import Bools, Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import RunError
-from helics_mase.estimation.inputs import Inputs
+from helics_mase.estimation.problem.inputs import Inputs
 from helics_mase.network.model import Network
 
 # In default meter sigmas per sigma of state: above rounding, and far below any real meter's reach.

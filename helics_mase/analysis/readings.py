@@ -5,8 +5,8 @@ from __future__ import annotations
 from numpy.typing import ArrayLike
 
 from helics_mase.channels import Channels
-from helics_mase.estimation.inputs import Inputs
-from helics_mase.estimation.routing import Router
+from helics_mase.estimation.problem.inputs import Inputs
+from helics_mase.estimation.problem.routing import Router
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import partition
 from helics_mase.network.model import Network

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from helics_mase.arrays import Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
-from helics_mase.estimation.meters import Meters
-from helics_mase.estimation.routing import ReadingError, locate
+from helics_mase.estimation.problem.meters import Meters
+from helics_mase.estimation.problem.routing import ReadingError, locate
 from helics_mase.network.model import Network
 
 

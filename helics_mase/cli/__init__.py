@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from helics_mase import __version__
-from helics_mase.cli import estimate, federation, feeders, oedisi, results
+from helics_mase.cli import analysis, estimate, federation, feeders, oedisi, results
 from helics_mase.errors import MaseError, MaseWarning
 
 _COMMANDS = (
@@ -21,6 +21,9 @@ _COMMANDS = (
     results.report,
     results.export,
     estimate.estimate,
+    analysis.inspect,
+    analysis.place,
+    analysis.study,
     feeders.feeders,
     oedisi.oedisi,
     federation.federate,

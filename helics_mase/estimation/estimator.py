@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
-from helics_mase.estimation.ams import Ams
-from helics_mase.estimation.dso import Dso
+from helics_mase.estimation.agents.ams import Ams
+from helics_mase.estimation.agents.dso import Dso
 from helics_mase.estimation.estimate import Estimate
-from helics_mase.estimation.flow import Simulator
-from helics_mase.estimation.routing import Router
+from helics_mase.estimation.methods.flow import Simulator
+from helics_mase.estimation.problem.routing import Router
+from helics_mase.estimation.rounds.team import Rounds, Standby
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.team import Rounds, Standby
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.model import Network
 

@@ -45,7 +45,7 @@ def _simulated(post: Post, manifest: Manifest) -> _Readings:
     while True:
         arrived = post.receive("truth")  # a user's filter may lose it, or make it late
         truth = max(arrived, key=lambda message: message["step"], default=None)
-        yield truth and meters.read(post.step, truth["content"]["values"])
+        yield None if truth is None else meters.read(post.step, truth["content"]["values"])
 
 
 def numbered(channels: Channels) -> list[tuple[str, str, int]]:
@@ -59,7 +59,7 @@ def numbered(channels: Channels) -> list[tuple[str, str, int]]:
 
 
 def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
-    from helics_mase.estimation.kinds import KINDS
+    from helics_mase.estimation.problem.kinds import KINDS
     from helics_mase.files.readings import read_readings
     from helics_mase.scenario import load_scenario
 

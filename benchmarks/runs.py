@@ -1,0 +1,73 @@
+"""Scenarios, and federations watched from outside."""
+
+import re
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from helics_mase import open_results
+from helics_mase.federation.build import build
+from helics_mase.federation.ports import free_port
+
+DAY = Path(__file__).parent.parent / "federations" / "combined-day" / "scenario.toml"
+
+
+def built(folder, scenario):
+    """A built folder for a scenario's text, on a free port."""
+    folder.mkdir()
+    scenario = re.sub(r"\[federation\][^[]*", "", scenario)
+    (folder / "scenario.toml").write_text(f"{scenario}\n[federation]\nport = {free_port()}\n")
+    build(folder)
+    return folder
+
+
+def day_scenario(steps=43_200, start="06:00"):
+    """The paper's day, or a part of it."""
+    text = DAY.read_text().replace("steps = 43200", f"steps = {steps}")
+    return text.replace('start = "06:00"', f'start = "{start}"', 1)
+
+
+def start(folder, *options):
+    command = [sys.executable, "-m", "helics_mase", "run", str(folder), *options]
+    return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+
+
+def finish(process, folder):
+    errors = process.communicate()[1]
+    if process.returncode:
+        raise RuntimeError(errors)
+    return open_results(folder).summary
+
+
+def run(folder, *options):
+    return finish(start(folder, *options), folder)
+
+
+def run_sampling_memory(folder, from_step):
+    """The summary, and each process's resident megabytes every second from that step on."""
+    process, memory, going = start(folder), defaultdict(list), False
+    while process.poll() is None:
+        time.sleep(1)
+        going = going or (
+            (folder / "results" / "summary.json").exists()
+            and open_results(folder).summary["steps"] >= from_step
+        )
+        with suppress(psutil.Error):  # they are ending
+            for child in process.children() if going else ():
+                words, size = child.cmdline(), child.memory_info().rss / 2**20
+                if "federate" in words and size:
+                    memory[words[words.index("federate") + 1]].append(size)
+    return finish(process, folder), memory
+
+
+def errors(summary):
+    return (
+        f"{summary['mean_error_pct']:.3f} / {summary['mean_max_error_pct']:.3f} %, with no meters "
+        f"{summary['pseudo_only_mean_error_pct']:.3f} / "
+        f"{summary['pseudo_only_mean_max_error_pct']:.3f} %"
+    )

@@ -1,0 +1,51 @@
+"""Synthetic feeders of 10,000 and 100,000 nodes, with meters in proportion."""
+
+import time
+import tracemalloc
+
+import runs
+from federation import simulation
+
+from helics_mase import Estimator, Settings
+from helics_mase.feeders.synth import write_feeder
+from helics_mase.simulation.meters import Meters
+
+SIZES = (10_000, 100_000)
+
+
+def estimator_alone(home):
+    network, plan, grid = simulation(home)
+    meters = Meters(plan, 0, 1.0)
+    readings = [meters.read(step, grid.step(step).values) for step in range(1, 22)]
+
+    def started():
+        estimator = Estimator(network, 4, Settings(iterations_per_step=1), step_seconds=1)
+        for reading in readings[:2]:
+            estimator.estimate(plan.channels, *reading)
+        return estimator
+
+    estimator, seconds = started(), []
+    for reading in readings[2:] * 5:
+        before = time.perf_counter()
+        estimator.estimate(plan.channels, *reading)
+        seconds.append(time.perf_counter() - before)
+    tracemalloc.start()
+    started()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return 1000 * sorted(seconds)[len(seconds) // 2], peak / 2**20
+
+
+def measure(folder):
+    figures = []
+    for nodes in SIZES:
+        master = write_feeder(nodes, folder / f"feeder{nodes}")
+        scenario = f"feeder = '{master}'\nsteps = 300\n[estimator]\niterations_per_step = 1\n"
+        home = runs.built(folder / f"run{nodes}", scenario)
+        summary, memory = runs.run_sampling_memory(home, 2)
+        yield f"{nodes:,} nodes, error", runs.errors(summary)
+        whole = sum(max(sizes) for sizes in memory.values())
+        figures.append([1000 * summary["seconds_per_step"], whole, *estimator_alone(home)])
+    names = "federation, ms a step", "federation, MB", "estimator, ms a step", "estimator, MB"
+    for name, small, large in zip(names, *figures, strict=True):
+        yield name, f"{large:,.1f} / {small:,.1f} = {large / small:.1f}"

@@ -1,0 +1,1 @@
+"""The power flow, the gradient method, Gauss-Newton and the tests for bad data."""

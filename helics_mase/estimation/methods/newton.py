@@ -1,0 +1,147 @@
+"""Gauss-Newton on the same bounded problem, through the same boundary elimination.
+
+The unknowns are the voltages V and the multipliers λ and ν of `optimality.py`. Each injection
+follows from them as clip(x̂ - σ² Bᵀλ), so the bounds hold at every round.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from helics_mase.arrays import Floats
+from helics_mase.estimation.algebra.systems import Solving
+from helics_mase.estimation.methods.flow import DRIFT_PU
+from helics_mase.estimation.methods.progress import Progress
+from helics_mase.estimation.rounds.state import AreaState, distance, task
+from helics_mase.estimation.rounds.team import Rounds, Team
+from helics_mase.estimation.settings import Settings
+
+_MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will
+_SHARES = np.array([1, 0.85, 0.7, 0.55, *(0.4 * 0.5 ** np.arange(20))])
+_SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
+
+
+def _wanted(state: AreaState) -> Floats:
+    """The injections that λ asks for, before the bounds."""
+    prior = state.inputs.prior
+    return prior.pseudo - prior.variance * state.elements.sense(state.voltage, state.multiplier)
+
+
+@task
+def refactor(state: AreaState) -> None:
+    prior, wanted = state.inputs.prior, _wanted(state)
+    power = prior.clip(wanted)
+    freedom = prior.variance * (power == wanted)
+    state.optimality.factor(
+        state.positions, state.voltage, power, freedom, state.measure()[1], state.weight
+    )
+
+
+@task
+def newton_round(state: AreaState) -> Solving:
+    """Whatever the kept factor lacks goes to the right-hand side, so its age only slows things."""
+    kept, elements, meters = state.optimality, state.elements, state.inputs.meters
+    assert kept.voltage is not None
+    voltage, multiplier, prior = state.voltage, state.multiplier, state.inputs.prior
+    power = prior.clip(_wanted(state))
+    residual, coefficient = state.measure()
+    used = state.weight > 0
+    nu = kept.nu * used
+
+    adjoint = elements.reflect(state.zeros(), voltage, power, kept.slopes, multiplier)
+    meters.spread(adjoint, coefficient - kept.coefficient, nu)
+    currents = elements.inject(state.source_current.copy(), voltage, power, kept.slopes)
+    elements.inject(currents, kept.voltage, kept.freedom * elements.sense(kept.voltage, multiplier))
+    misfit = residual - meters.respond(kept.coefficient, voltage)
+    misfit += (kept.variance - 1 / np.where(used, state.weight, 1)) * nu
+    x = kept.vector(adjoint, currents, misfit)
+    yield from kept.system.solve(x, lasting=True)
+
+    kept.before = voltage, multiplier, nu
+    state.voltage, state.multiplier, kept.nu = kept.split(x)
+    state.peak(change=distance(state.voltage, voltage))
+
+
+@task
+def search_line(state: AreaState) -> None:
+    """The dual cost's slope along the last round's step, which took no notice of new bounds."""
+    kept, prior, (voltage, multiplier, nu) = (
+        state.optimality,
+        state.inputs.prior,
+        state.optimality.before,
+    )
+    pull = state.elements.sense(voltage, multiplier)
+    more = state.elements.sense(voltage, state.multiplier) - pull
+    start = prior.clip(prior.pseudo - prior.variance * pull)
+    curvature = kept.variance @ (kept.nu - nu) ** 2 + np.vdot(more, kept.freedom * more)
+    slopes = []
+    for share in _SHARES:
+        power = prior.clip(prior.pseudo - prior.variance * (pull + share * more))
+        slopes.append(
+            (1 - share) * curvature + np.vdot(more, power - start + share * kept.freedom * more)
+        )
+    state.add(slopes=np.array(slopes))
+
+
+@task
+def damp(state: AreaState, share: float) -> None:
+    kept = state.optimality
+    now = state.voltage, state.multiplier, kept.nu
+    state.voltage, state.multiplier, kept.nu = (
+        old + share * (new - old) for old, new in zip(kept.before, now, strict=True)
+    )
+
+
+@task
+def check_drift(state: AreaState) -> None:
+    state.peak(drift=distance(state.voltage, state.optimality.voltage))
+
+
+@task
+def settle_power(state: AreaState) -> None:
+    state.power = state.inputs.prior.clip(_wanted(state))
+
+
+class Newton:
+    """Keeps its factor from round to round, and from step to step, while it serves."""
+
+    def __init__(self, team: Team, settings: Settings) -> None:
+        self._team, self._settings = team, settings
+        self.needs_factor = True
+
+    def iterate(self, rounds: int | None = None) -> Rounds[Progress]:
+        """Iterate to the tolerance, or at most that many `rounds`."""
+        team, progress = self._team, Progress()
+        for _ in range(rounds or min(self._settings.max_iterations, _MOST_ROUNDS)):
+            fresh, last = self.needs_factor, progress.last
+            if fresh:
+                team.do(refactor)
+            yield from team.solve(newton_round)
+            if fresh or not progress.changes:
+                team.do(check_drift)
+            peaks = (yield from team.round()).peaks
+            progress.note(peaks["change"])
+            self.needs_factor = peaks["drift"] > DRIFT_PU
+            if progress.last < self._settings.tolerance_pu:
+                progress.done()
+                break
+            if progress.last > _SLOW * last:
+                self.needs_factor = True
+                if fresh:
+                    yield from self._shorten(stuck=progress.last > last)
+        else:
+            progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
+        team.do(settle_power)
+        return progress
+
+    def _shorten(self, stuck: bool) -> Rounds[None]:
+        """Go back to where the cost stopped falling, or states would swing from bound to bound."""
+        self._team.do(search_line)
+        slopes = (yield from self._team.round()).sums["slopes"]
+        falling = np.flatnonzero(slopes >= -1e-6 * abs(slopes[-1]))
+        first = falling[0] if len(falling) else len(slopes) - 1
+        if first:
+            ahead, behind = slopes[first - 1], max(slopes[first], 0)
+            self._team.do(damp, np.interp(0, [ahead, behind], _SHARES[first - 1 : first + 1]))
+        elif stuck:
+            self._team.do(damp, 0.5)

@@ -1,0 +1,1 @@
+"""The weighted least-squares problem: readings, elements and bounds."""

@@ -1,0 +1,134 @@
+"""An area's readings, sorted into meters, pseudo-measurements and positions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from helics_mase.arrays import Floats, Ints
+from helics_mase.channels import Channels
+from helics_mase.estimation.estimate import Rejection
+from helics_mase.estimation.problem import prior as priors
+from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.problem.meters import Meters
+from helics_mase.estimation.problem.routing import locate, position_fault
+from helics_mase.network.model import Network
+
+
+class Inputs:
+    """Positions and forecasts hold until changed. With `hold`, so do power readings."""
+
+    def __init__(self, network: Network, hold: bool) -> None:
+        self._network, self._hold = network, hold
+        self.reported: dict[int, float] = {}  # tap or steps closed, by branch
+        self.corrected: dict[int, tuple[float, float, str]] = {}  # reported tap, truer one, why
+        self._forecast = np.full((len(network.injections.names), 2), np.nan)
+        self.default = self.prior = priors.from_ratings(network.injections)
+        self.bind(Channels((), ()))
+
+    def bind(self, channels: Channels) -> None:
+        """Say what the entries of later readings are."""
+        self.channels = channels
+        sites, kinds = locate(self._network, channels), [KINDS[k] for k in channels.kinds]
+        role = np.array([kind.role for kind in kinds], str)
+        rows = np.flatnonzero(role == "meter")
+        self.meter_rows = rows[np.argsort([channels.kinds[r] for r in rows], kind="stable")]
+        self.meters = Meters(
+            self._network,
+            [channels.kinds[r] for r in self.meter_rows],
+            [sites[r] for r in self.meter_rows],
+        )
+        self._place = np.array([site.row for site in sites], np.int64)
+        self._state = 2 * self._place + np.array([kind.column for kind in kinds], np.int64)
+        self._scale = np.array([site.scale for site in sites])
+        self._power_rows = np.flatnonzero(role == "power")
+        self._each_once = len(np.unique(self._state[self._power_rows])) == len(self._power_rows)
+        self._forecast_rows = np.flatnonzero(role == "forecast")
+        self._position_rows = np.flatnonzero(role == "position")
+        branches = self._network.branches
+        moving = {*self._place[self._position_rows].tolist(), *self.reported}
+        moving.update(np.flatnonzero(branches.regulated).tolist())
+        self.taps = sorted(branch for branch in moving if not branches.steps[branch])
+        self.value, self.sigma = np.full((2, len(channels)), np.nan)
+        self.excluded: dict[int, str] = {}  # rows that a test named, and why
+        self.implausible: dict[int, str] = {}  # rows that need no test; for this step only
+        self.combine()
+
+    def take(self, value: Floats, sigma: Floats) -> None:
+        """Accept one time's readings, in which NaN is no reading."""
+        value, sigma = np.array(value, float), np.array(sigma, float)
+        absent = ~np.isfinite(value)
+        if absent.any():
+            value[absent] = np.nan
+            if self._hold:
+                held = self._power_rows[absent[self._power_rows]]
+                value[held], sigma[held] = self.value[held], self.sigma[held]
+        self.value, self.sigma, self.implausible = value, sigma, {}
+        for row in self._position_rows[~absent[self._position_rows]].tolist():
+            branch, position = int(self._place[row]), float(value[row])
+            if self.reported.get(branch) != position:
+                if fault := position_fault(self._network, branch, position):
+                    self.implausible[row] = fault
+                else:
+                    self.reported[branch] = position
+                    self.corrected.pop(branch, None)
+        rows = self._forecast_rows[~absent[self._forecast_rows]]
+        if len(rows):
+            self._forecast.ravel()[self._state[rows]] = value[rows] * self._scale[rows]
+            self.default = priors.from_ratings(self._network.injections, self._forecast)
+        self.combine()
+
+    def combine(self) -> None:
+        """Make the prior and the meters' readings from all that is not excluded."""
+        value = self.value
+        if self.excluded:
+            value = value.copy()
+            value[list(self.excluded)] = np.nan
+        rows = self.power_rows = self._power_rows[~np.isnan(value[self._power_rows])]
+        self.power_state, scale = self._state[rows], self._scale[rows]
+        self.power_value = value[rows] * scale
+        self.power_variance = priors.reading_variances(
+            self.default, self.power_state, self.power_value, self.sigma[rows] * scale
+        )
+        self.prior, self._widened = priors.with_readings(
+            self.default, self.power_state, self.power_value, self.power_variance
+        )
+        self.meter_value = self.value[self.meter_rows]
+        self.meter_sigma = self.meters.sigmas(self.meter_value, self.sigma[self.meter_rows])
+        self.meter_usable = ~np.isnan(value[self.meter_rows])
+
+    def distance(self, row: int, power: Floats) -> float:
+        """How far a power reading is from the state."""
+        return float(abs(self.value[row] * self._scale[row] - power.ravel()[self._state[row]]))
+
+    @property
+    def repeats(self) -> int:
+        """How many power readings are not the first of their state."""
+        if self._each_once:
+            return 0
+        return len(self.power_state) - int(np.count_nonzero(np.bincount(self.power_state)))
+
+    @property
+    def positions(self) -> dict[int, float]:
+        return self.reported | {branch: found[1] for branch, found in self.corrected.items()}
+
+    @property
+    def widened(self) -> list[str]:
+        elements: Ints = self._widened // 2
+        return list(dict.fromkeys(self._network.injections.names[elements].tolist()))
+
+    def rejections(self) -> list[Rejection]:
+        found = [
+            Rejection(
+                self.channels.kinds[row],
+                self.channels.locations[row],
+                float(self.value[row]),
+                float(self.sigma[row]),
+                reason,
+            )
+            for row, reason in (self.excluded | self.implausible).items()
+            if not np.isnan(self.value[row])
+        ]
+        return found + [
+            Rejection("tap", str(self._network.branches.names[branch]), reported, np.nan, reason)
+            for branch, (reported, _, reason) in self.corrected.items()
+        ]

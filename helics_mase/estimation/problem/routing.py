@@ -1,0 +1,93 @@
+"""Which area each reading belongs to."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from helics_mase.arrays import Floats
+from helics_mase.channels import Channels
+from helics_mase.errors import InputError, unknown
+from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.problem.sites import Site
+from helics_mase.estimation.settings import Settings
+from helics_mase.network.areas import Partition
+from helics_mase.network.model import Network
+
+TAP_RANGE = (0.5, 1.5)
+_LARGEST = 1e30
+
+
+class ReadingError(InputError):
+    """A wrong reading. `row` lets the caller name the file and line that it came from."""
+
+    def __init__(self, cause: str, row: int) -> None:
+        super().__init__(cause)
+        self.row = row
+
+
+def locate(network: Network, channels: Channels) -> list[Site]:
+    found = []
+    for row, (kind, location) in enumerate(zip(channels.kinds, channels.locations, strict=True)):
+        try:
+            if kind not in KINDS:
+                raise InputError(unknown("kind", kind, KINDS))
+            found.append(KINDS[kind].locate(network, location))
+        except InputError as error:
+            raise ReadingError(error.cause, row) from None
+    return found
+
+
+class Router:
+    """Checks readings against the whole feeder. `rows` has the rows that each area reads."""
+
+    def __init__(self, parts: Partition, channels: Channels, settings: Settings) -> None:
+        self._network, self._channels = parts.network, channels
+        owners = {
+            "node": parts.layout.node_area,
+            "branch": parts.branch_area,
+            "element": parts.layout.element_area,
+        }
+        sites = locate(parts.network, channels)
+        area = np.array([owners[site.table][site.row] for site in sites])
+        self.rows = [np.flatnonzero(area == number) for number in range(len(parts.areas))]
+        self._positions = [
+            (row, sites[row].row)
+            for row, kind in enumerate(channels.kinds)
+            if KINDS[kind].role == "position"
+        ]
+        at_no_load = settings.feedback == "linear" or settings.sensitivities == "no_load"
+        if at_no_load and "current_a" in channels.kinds:
+            cause = "a current's magnitude has no sensitivity at no load; use the default feedback"
+            raise ReadingError(cause + " and sensitivities", channels.kinds.index("current_a"))
+
+    def serves(self, channels: Channels) -> bool:
+        return channels is self._channels or channels == self._channels
+
+    def check(self, value: ArrayLike, sigma: ArrayLike | None) -> tuple[Floats, Floats]:
+        values, count = np.asarray(value, float), len(self._channels)
+        sigmas = np.full(count, np.nan) if sigma is None else np.asarray(sigma, float)
+        if values.shape != (count,) or sigmas.shape != (count,):
+            raise InputError(
+                f"{count} channels need as many values and sigmas, not {values.shape} and "
+                f"{sigmas.shape}"
+            )
+        for row in np.flatnonzero((sigmas < 0) | (sigmas > _LARGEST)).tolist():
+            raise ReadingError(f"sigma must be from 0 to {_LARGEST:g}, not {sigmas[row]:g}", row)
+        for row, branch in self._positions:
+            value = float(values[row])
+            if math.isfinite(value) and (fault := position_fault(self._network, branch, value)):
+                raise ReadingError(fault, row)
+        return values, sigmas
+
+
+def position_fault(network: Network, branch: int, value: float) -> str | None:
+    """Why `value` cannot be the tap or the switch state of `branch`, if it cannot."""
+    name, steps = network.branches.names[branch], network.branches.steps[branch]
+    if steps and value not in range(steps + 1):
+        return f"closed must be a whole number from 0 to {steps} for {name}, not {value:g}"
+    if not steps and not TAP_RANGE[0] <= value <= TAP_RANGE[1]:
+        return f"the tap of {name} must be a ratio near 1, such as 1.0125, not {value:g}"
+    return None

@@ -1,0 +1,1 @@
+"""How the DSO and the areas work together: tasks, messages and the boundary system."""
