@@ -103,7 +103,7 @@ def test_an_interrupted_run_in_one_process_keeps_its_results(tmp_path):
 
 
 def test_waiting_for_the_wall_clock_is_no_stall(tmp_path):
-    folder = small_run(tmp_path, steps=3, realtime=True, stall_seconds=2)
+    folder = small_run(tmp_path, steps=3, realtime=True, stall_seconds=2, start_seconds=20)
     edit_scenario(folder, "step_seconds = 1.0", "step_seconds = 8.0")
     done = mase("run", folder)
     assert done.returncode == 0, done.stderr

@@ -24,8 +24,10 @@ class Broker:
         for name in ("ADDRESS", "PORT", "KEY"):  # left in a shell, they would make it a sub-broker
             os.environ.pop(f"HELICS_BROKER_{name}", None)
         self.errors: list[str] = []
+        # Without the delay it would be gone before it can be asked whose error it was.
+        options = f"{broker_options(manifest)} --errordelay=3s"
         try:
-            self._handle = api.create_broker(b"zmq", b"", broker_options(manifest).encode())
+            self._handle = api.create_broker(b"zmq", b"", options.encode())
             if not api.broker_is_connected(self._handle):
                 raise RunError(f"cannot listen on port {manifest.port}")
         except RunError:

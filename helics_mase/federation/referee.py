@@ -34,9 +34,8 @@ class Referee:
             if (members := broker.members()) is None:
                 continue
             present = {name: core for name, (state, core) in members.items() if state != _LEFT}
-            for name, (state, _) in members.items():
-                if state == "error":
-                    return self._reported(name)
+            if failed := [name for name, (state, _) in members.items() if state == "error"]:
+                return self._reported(failed)
             if dead := self._dead(present):
                 return f"{dead} died"
             if len(members) < len(manifest.ours) + len(manifest.foreign):
@@ -53,9 +52,11 @@ class Referee:
         finished = {record.phase for record in records} == {"done"}
         return broker.errors[-1] if broker.errors and not finished else ""
 
-    def _reported(self, name: str) -> str:
-        message = self._broker.errors[-1] if self._broker.errors else "an error in HELICS"
-        return message if name in self._manifest.ours else f"{name} failed: {message}"
+    def _reported(self, failed: list[str]) -> str:
+        """Ours put their name in the message."""
+        message = self._broker.errors[0] if self._broker.errors else "an error in HELICS"
+        foreign = [name for name in failed if name not in self._manifest.ours]
+        return f"{', '.join(foreign)} failed: {message}" if foreign else message
 
     def _dead(self, present: dict[str, str]) -> str:
         """Of those that keep no record here, one whose core has stopped listening unannounced."""
