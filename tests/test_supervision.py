@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
@@ -154,11 +155,14 @@ def test_a_full_disk_is_named(tmp_path):
 
 
 def test_a_true_power_flow_that_fails_is_named(tmp_path):
-    event = '[[event]]\ntime = 3\nelement = "Load.701ca"\nproperty = "kw"\nvalue = 1e6'
-    folder = new_run(tmp_path, "ieee37", event, areas=0, steps=5)
+    feeder = tmp_path / "stiff.dss"
+    tie = Path(__file__).parent / "feeders" / "tie.dss"
+    feeder.write_text(f'redirect "{tie}"\nbatchedit Load..* vminpu=0 vlowpu=0\n')
+    folder = new_run(tmp_path / "run", feeder, areas=0, steps=5)
+    edit_scenario(folder, "\nscale = 1.0", "\nscale = 60.0")
     done = mase("run", folder)
-    assert done.returncode == 1 and "grid failed" in done.stderr and "converge" in done.stderr
-    assert summary(folder)["steps"] == 2 and "converge" in summary(folder)["error"]
+    assert done.returncode == 1 and "grid failed" in done.stderr
+    assert "did not converge" in done.stderr and "did not converge" in summary(folder)["error"]
 
 
 def test_a_folder_that_cannot_be_written_is_named(tmp_path):
