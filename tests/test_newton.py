@@ -83,3 +83,13 @@ def test_it_says_so_when_it_fails():
     estimate = world.estimator(method="newton", max_iterations=1).estimate(*world.read(0))
     assert not estimate.converged
     assert "Gauss-Newton did not converge" in estimate.message
+
+
+def test_it_converges_on_an_ungrounded_delta_with_meters_to_ground(data):
+    world = public(data, "IEEETestCases/4Bus-YD-Bal/4Bus-YD-Bal.DSS")
+    for seed in range(10):
+        world.solve(seed, level=0.6)
+        readings = world.read(seed, ["n3.1", "n3.2", "n4.3"])
+        gradient, newton = (world.estimator(1, method=m).estimate(*readings) for m in METHODS)
+        assert gradient.converged and newton.converged and newton.iterations <= 10
+        assert np.abs(gradient.voltage - newton.voltage).max() < 2e-4

@@ -8,10 +8,7 @@ import numpy as np
 
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
-from helics_mase.estimation.agents import (
-    outputs,  # noqa: F401 - they bring in every task
-    tracking,  # noqa: F401 - they bring in every task
-)
+from helics_mase.estimation.agents import outputs, tracking  # noqa: F401 - for all the tasks
 from helics_mase.estimation.algebra.systems import Solving
 from helics_mase.estimation.rounds.messages import Reply, Request
 from helics_mase.estimation.rounds.state import TASKS, AreaState

@@ -18,6 +18,8 @@ from helics_mase.estimation.settings import Settings
 
 _MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will
 _SHARES = np.array([1, 0.85, 0.7, 0.55, *(0.4 * 0.5 ** np.arange(20))])
+# On an ungrounded section, each new factor's rounding can move the voltages to ground this far.
+_ROUNDING_PU = 1e-3
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 
 
@@ -126,15 +128,15 @@ class Newton:
                 progress.done()
                 break
             if progress.last > _SLOW * last:
-                self.needs_factor = True
-                if fresh:
-                    yield from self._shorten(stuck=progress.last > last)
+                large = progress.last > _ROUNDING_PU
+                shortened = fresh and (yield from self._shorten(large and progress.last > last))
+                self.needs_factor |= not fresh or shortened or large
         else:
             progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
         team.do(settle_power)
         return progress
 
-    def _shorten(self, stuck: bool) -> Rounds[None]:
+    def _shorten(self, stuck: bool) -> Rounds[bool]:
         """Go back to where the cost stopped falling, or states would swing from bound to bound."""
         self._team.do(search_line)
         slopes = (yield from self._team.round()).sums["slopes"]
@@ -145,3 +147,4 @@ class Newton:
             self._team.do(damp, np.interp(0, [ahead, behind], _SHARES[first - 1 : first + 1]))
         elif stuck:
             self._team.do(damp, 0.5)
+        return bool(first or stuck)

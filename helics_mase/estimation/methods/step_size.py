@@ -34,7 +34,7 @@ def start_probe(state: AreaState) -> None:
 
 @task
 def soften(state: AreaState, curvature: float) -> None:
-    """Shorten the steps of the few states under a stiff meter, so that it does not slow the rest."""
+    """Shorten the steps of the states under a stiff meter, so that it does not slow the rest."""
     state.metric = state.metric / np.maximum(1, np.abs(state.probe) / curvature)
 
 

@@ -55,15 +55,18 @@ class Elements:
     def _across(self, voltage: Complexes) -> Complexes:
         return voltage[self._legs[:, 0]] - voltage[self._legs[:, 1]]
 
+    def _inverse(self, voltage: Complexes) -> Complexes:
+        """1 / conj(u) of each live leg."""
+        return np.reciprocal(np.where(self.share != 0, self._across(voltage), 1)).conj()
+
     def gains(self, voltage: Complexes) -> Complexes:
         """B of each end."""
-        across = np.where(self.share != 0, self._across(voltage), 1)
-        return (self.share / across.conj())[self.end_leg] * self.end_sign
+        return np.multiply((self._inverse(voltage) * self.share)[self.end_leg], self.end_sign)
 
     def slopes(self, voltage: Complexes, power: Floats) -> Complexes:
         """D of each leg."""
-        across = np.where(self.share != 0, self._across(voltage), 1)
-        return np.asarray((_complex(power)[self.element] / across**2).conj() * -self.share, complex)
+        leg_power = _complex(power)[self.element].conj()
+        return np.multiply(leg_power * self._inverse(voltage) ** 2, -self.share)
 
     def inject(
         self, out: Complexes, voltage: Complexes, power: Floats, kept: Complexes | None = None
