@@ -108,6 +108,8 @@ class _Process:
         _exit(0)
 
     def fail(self, error: Exception) -> NoReturn:
+        if earlier := self._dog.known_cause():  # and this error only follows from it
+            self.stop(earlier)
         self._ending.acquire()
         if self._name != BROKER:
             try:

@@ -101,8 +101,8 @@ class Referee:
         if silent := [name for name in present if name not in answers]:
             return f"{', '.join(silent)} does not answer {limits.stall_note(manifest)}"
         holders = [name for name in present if answers[name].get("granted_mode")]
-        warming_up = self.time < 2 * manifest.step_seconds and set(holders) & set(manifest.ours)
-        if warming_up and idle <= limits.start_limit(manifest):
+        ours = not holders or set(holders) & set(manifest.ours)
+        if ours and limits.warming_up(manifest, self.time) and idle <= limits.start_limit(manifest):
             self._excused = time.monotonic()
             return ""
         who = f"{', '.join(holders)} holds time back" if holders else "no federate can go on"

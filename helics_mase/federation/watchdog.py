@@ -39,8 +39,12 @@ def stall_limit(manifest: Manifest) -> float:
 
 
 def start_limit(manifest: Manifest) -> float:
-    """For the first step too, in which Numba may compile."""
     return max(stall_limit(manifest), manifest.start_seconds)
+
+
+def warming_up(manifest: Manifest, time: float) -> bool:
+    """Numba may compile in the first step, and in the second, in which the first is scored."""
+    return time < 3 * manifest.step_seconds
 
 
 def start_note(manifest: Manifest) -> str:
@@ -138,8 +142,7 @@ class Watchdog:
             if self.idle <= manifest.start_seconds + _GRACE_SECONDS:
                 return ""
             return f"not every federate has joined {broker} {start_note(manifest)}"
-        first_step = own.time < 2 * manifest.step_seconds
-        limit = start_limit(manifest) if first_step else stall_limit(manifest)
+        limit = start_limit(manifest) if warming_up(manifest, own.time) else stall_limit(manifest)
         if self.idle <= limit + _GRACE_SECONDS:
             return ""
         return f"no progress for {limit:g} s at time {own.time:.0f}, and no word from {broker}"
