@@ -25,6 +25,21 @@ def test_the_table_above_covers_every_meter():
     assert set(PLACES) == {name for name, kind in KINDS.items() if kind.role == "meter"}
 
 
+def opendss_says(dss, kind, location):
+    if kind in ("v_pu", "angle_deg"):
+        bus, one, *other = location.split(".")
+        dss.SetActiveBus(bus)
+        if other:  # OpenDSS lists 1.2, 2.3 and 3.1
+            return abs(np.asarray(dss.ActiveBus.puVLL).view(complex)[int(one) - 1])
+        return dss.ActiveBus.puVmagAngle[2 * (int(one) - 1) + (kind == "angle_deg")]
+    kind_of_element, name, *conductor = location.split(".")
+    dss.SetActiveElement(f"{kind_of_element}.{name}")
+    element, at = dss.ActiveCktElement, 2 * (int(conductor[0]) - 1) if conductor else 0
+    if kind == "current_a":
+        return element.CurrentsMagAng[at]
+    return (element.Powers if conductor else element.TotalPowers)[at + (kind == "flow_kvar")]
+
+
 @pytest.mark.parametrize("kind", PLACES)
 def test_value_matches_opendss_and_derivative_matches_finite_differences(kind):
     world = tiny("tie")
@@ -33,7 +48,9 @@ def test_value_matches_opendss_and_derivative_matches_finite_differences(kind):
     meters = Meters(network, channels.kinds, locate(network, channels))
     meters.follow({network.branches.index["transformer.reg2"]: 1.05})
     value, coefficient = meters.measure(voltage)
-    assert value == pytest.approx(world.measure(kind, PLACES[kind]), rel=1e-6)
+    expected = [opendss_says(world.circuit.dss.ActiveCircuit, kind, at) for at in PLACES[kind]]
+    assert value == pytest.approx(expected, rel=1e-6)
+    assert world.measure(kind, PLACES[kind]) == pytest.approx(expected, rel=1e-6)
     nudge = 1e-3 * (world.solve(1, POSITIONS) - voltage)
     difference = (meters.measure(voltage + nudge)[0] - meters.measure(voltage - nudge)[0]) / 2
     assert meters.respond(coefficient, nudge) == pytest.approx(difference, rel=1e-4)
@@ -154,7 +171,7 @@ def test_nan_readings_are_skipped_and_unread_loads_take_their_ratings(method):
         (("v_pu", "a9.1", 1, -1), "sigma must be"),
         (("p_kw", "Load.a99", 1, 1), "nearest is 'Load.a9'"),
         (("current_a", "Line.a7", 1, 1), "one conductor"),
-        (("flow_kw", "Line.a7.4", 1, 1), "conductor 4, but there are 3"),
+        (("flow_kw", "Line.a7.4", 1, 1), "conductor 4, but it has conductors 1 to 3"),
         (("tap", "Transformer.reg1", 5, np.nan), "a ratio near 1"),
         (("tap", "Line.a7", 1, np.nan), "unknown transformer"),
         (("closed", "Capacitor.c1", 2, np.nan), "from 0 to 1"),

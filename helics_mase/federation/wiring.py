@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from helics_mase.channels import Channels
+from helics_mase.estimation.problem.kinds import KINDS
 from helics_mase.estimation.problem.routing import ReadingError, locate
 from helics_mase.estimation.problem.sites import Site
 from helics_mase.federates.models import Feed, Sources
@@ -22,13 +23,11 @@ _TO_OUR_UNIT = {
     "rad": math.degrees(1),
 }
 _PART_OF_PHASOR = {
-    "v_pu": "magnitude",
-    "current_a": "magnitude",
-    "angle_deg": "angle",
-    "p_kw": "real",
-    "flow_kw": "real",
-    "q_kvar": "imaginary",
-    "flow_kvar": "imaginary",
+    "pu": "magnitude",
+    "A": "magnitude",
+    "deg": "angle",
+    "kW": "real",
+    "kvar": "imaginary",
 }
 _Row = tuple[Source, int, Site]  # and its turn among the source's places
 
@@ -70,14 +69,16 @@ def _sources(network: Network, rows: list[_Row]) -> Sources:
         entry=np.array(
             [start[s.topic] + turn * (1 + s.is_phasor) for s, turn, _ in rows], np.int64
         ),
-        part=np.array([_PART_OF_PHASOR[s.kind] if s.is_phasor else "value" for s, *_ in rows], str),
+        part=np.array(
+            [_PART_OF_PHASOR[KINDS[s.kind].unit] if s.is_phasor else "value" for s, *_ in rows], str
+        ),
         scale=np.array([_scale(network, source, site) for source, _, site in rows], float),
         sigma=np.array([source.sigma or np.nan for source, *_ in rows], float),
     )
 
 
 def _scale(network: Network, source: Source, site: Site) -> float:
-    if source.kind == "angle_deg" and source.is_phasor:  # whatever unit its magnitude has
+    if KINDS[source.kind].unit == "deg" and source.is_phasor:  # whatever unit its magnitude has
         return source.sign
     scale = source.sign * _TO_OUR_UNIT.get(source.unit or "", 1.0)
     if source.unit in ("V", "kV"):

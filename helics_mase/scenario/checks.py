@@ -8,6 +8,7 @@ from ipaddress import IPv4Address
 from typing import Any
 
 from helics_mase.errors import unknown
+from helics_mase.estimation.problem.kinds import KINDS
 from helics_mase.limits import MAX_AREAS
 from helics_mase.scenario.coupling import SKIP
 from helics_mase.scenario.schema import Scenario
@@ -17,16 +18,14 @@ _OURS = re.compile(r"grid|dso|broker|(meters|ams)\d*", re.IGNORECASE)
 _FILE_SAFE = re.compile(r"\w[\w.-]{0,63}")  # these names become log files and folders
 _ADDRESS = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]*")
 _NO_INTERFACE = "give one interface's IP address, such as 10.0.0.1; HELICS cannot listen on a name"
-_UNITS = {
-    "v_pu": ("pu", "V", "kV"),
-    "angle_deg": ("deg", "rad"),
-    "p_kw": ("W", "kW", "MW"),
-    "q_kvar": ("var", "kvar", "Mvar"),
-    "flow_kw": ("W", "kW", "MW"),
-    "flow_kvar": ("var", "kvar", "Mvar"),
-    "current_a": ("A",),
-    "tap": ("pu",),
-    "closed": (),
+_UNITS = {  # what a source may be in, by the unit of its kind
+    "pu": ("pu", "V", "kV"),
+    "deg": ("deg", "rad"),
+    "kW": ("W", "kW", "MW"),
+    "kvar": ("var", "kvar", "Mvar"),
+    "A": ("A",),
+    "ratio": ("pu",),
+    "steps": (),
 }
 
 
@@ -176,16 +175,17 @@ def _sources(scenario: Scenario) -> None:
             raise scenario.error(cause, "source", row, "topic")
         if set(source.places) == {SKIP}:
             raise scenario.error(f"every location is {SKIP!r}", "source", row)
-        if source.sign < 0 and source.kind in ("v_pu", "current_a", "tap", "closed"):
+        kind = KINDS[source.kind]
+        if source.sign < 0 and not kind.signed:
             raise scenario.error(f"{source.kind} has no sign", "source", row, "sign")
-        units: tuple[str, ...] = _UNITS[source.kind]
+        units: tuple[str, ...] = _UNITS[kind.unit]
         if source.is_phasor:  # the reading is one part of a phasor
-            if source.kind in ("tap", "closed"):
+            if kind.role == "position":
                 raise scenario.error(f"{source.kind} is never complex", "source", row, "kind")
-            if source.kind == "angle_deg":
-                units += _UNITS["v_pu"]
-            elif source.kind.endswith(("kw", "kvar")):
-                units = ("VA", "kVA", *_UNITS["p_kw"], *_UNITS["q_kvar"])
+            if kind.unit == "deg":
+                units += _UNITS["pu"]
+            elif kind.unit in ("kW", "kvar"):
+                units = ("VA", "kVA", *_UNITS["kW"], *_UNITS["kvar"])
         if source.unit is not None and source.unit not in units:
             cause = f"{source.kind} cannot be in {source.unit}; it takes "
             raise scenario.error(cause + (", ".join(units) or "no unit"), "source", row, "unit")

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from helics_mase.estimation.problem.kinds import KINDS
 
 MAX_SECONDS = 1e9  # HELICS counts nanoseconds in 63 bits
 
@@ -35,9 +37,10 @@ Seconds = Annotated[float, Field(ge=0, le=MAX_SECONDS)]
 Period = Annotated[float, Field(ge=1e-3, le=MAX_SECONDS)]
 Count = Annotated[int, Field(ge=1, le=10**9)]
 TimeOfDay = Annotated[datetime.time, BeforeValidator(_time_of_day)]
-Kind = Literal[
-    "v_pu", "angle_deg", "p_kw", "q_kvar", "flow_kw", "flow_kvar", "current_a", "tap", "closed"
-]
+if TYPE_CHECKING:
+    Kind = str
+else:
+    Kind = Literal[tuple(name for name, kind in KINDS.items() if kind.role != "forecast")]
 
 
 class Table(BaseModel):

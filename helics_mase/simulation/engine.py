@@ -11,8 +11,8 @@ from dss_python_backend import ffi
 from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import ConvergenceError, InputError
 from helics_mase.network.circuit import Circuit
-from helics_mase.network.model import GROUND, Network
 from helics_mase.network.engine import solve
+from helics_mase.network.model import GROUND, Network
 from helics_mase.network.switching import open_disabled_ties
 from helics_mase.simulation.batch import Batch
 

@@ -7,10 +7,12 @@ import math
 import numpy as np
 
 from helics_mase.arrays import Floats
+from helics_mase.estimation.problem.kinds import KINDS
 from helics_mase.simulation.meter_plan import POSITIONS, MeterPlan
 from helics_mase.simulation.noise import Knots, Stream, generator
 
 _LEAST_KVAR_SIGMA = 0.1  # of the sigma of kW, since a power factor of 1 is never certain
+_MAGNITUDES = [name for name, kind in KINDS.items() if kind.role == "meter" and not kind.signed]
 _ROUNDING = 1e-9
 
 
@@ -22,7 +24,7 @@ class Meters:
         count = 2 * len(plan.place)
         self._forecasts, self._pseudo = slice(0, count), slice(count, 2 * count)
         self._noisy = np.flatnonzero(~plan.pseudo & ~np.isin(plan.kinds, POSITIONS))
-        self._magnitudes = np.flatnonzero(np.isin(plan.kinds, ("v_pu", "current_a")))
+        self._magnitudes = np.flatnonzero(np.isin(plan.kinds, _MAGNITUDES))
         self._periods = [
             (period, np.flatnonzero(plan.period_seconds == period))
             for period in set(plan.period_seconds.tolist())

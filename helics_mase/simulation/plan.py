@@ -10,6 +10,7 @@ import numpy as np
 from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError, unknown
+from helics_mase.estimation.problem.kinds import KINDS
 from helics_mase.files.meter_lists import read_meter_list
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network, offsets
@@ -21,12 +22,12 @@ from helics_mase.simulation.meter_plan import POSITIONS, Faults, MeterPlan
 from helics_mase.simulation.noise import Stream, generator
 from helics_mase.simulation.probes import Probes
 from helics_mase.simulation.shapes import assign_shapes
-from helics_mase.simulation.sites import INJECTION_KINDS, find_site, possible_sites
+from helics_mase.simulation.sites import possible_sites, spelled
 from helics_mase.simulation.targets import control_targets, controllers, event_targets
 
 __all__ = ["MeterPlan", "plan_meters"]
 
-_SIGMA = {"v_pu": 0.01, "angle_deg": 0.1, "tap": 1e-6, "closed": 1e-6}
+_EXACT = 1e-6  # the sigma of a position
 _METER_SHARE = 0.02  # of the rated value: the default sigma of a power or a current
 _LEAST_FORECAST = 0.02  # of the rating: a forecast below it is no more certain
 _LEAST_SIZE = 0.01  # kVA
@@ -98,7 +99,7 @@ def _pseudo(scenario: Scenario, network: Network) -> list[_Channel]:
         _Channel(kind, name, pseudo.federate - 1, sigma, period)
         for kinds, period in (
             (("forecast_kw", "forecast_kvar"), 0.0),
-            (INJECTION_KINDS, pseudo.period_seconds or 0.0),
+            (("p_kw", "q_kvar"), pseudo.period_seconds or 0.0),
         )
         for name, sigma in zip(network.injections.names.tolist(), least, strict=True)
         for kind in kinds
@@ -119,13 +120,13 @@ def _positions(
     for index, bad in enumerate(scenario.bad_meter):
         if bad.kind in POSITIONS and bad.location:
             try:
-                rows.add(find_site(network, bad.kind, bad.location).row)
+                rows.add(KINDS[bad.kind].locate(network, bad.location).row)
             except InputError as error:
                 raise scenario.error(error.cause, "bad_meter", index, "location") from None
     found = {}
     for row in sorted(rows):
         kind, name = "closed" if branches.steps[row] else "tap", str(branches.names[row])
-        found[name] = _Channel(kind, name, scenario.pseudo.federate - 1, _SIGMA[kind])
+        found[name] = _Channel(kind, name, scenario.pseudo.federate - 1, _EXACT)
     return list((found | {item.location: item for item in listed if item.pseudo}).values())
 
 
@@ -133,7 +134,9 @@ def _meters(scenario: Scenario, circuit: Circuit, network: Network) -> list[_Cha
     found: list[_Channel] = []
     for index, meters in enumerate(scenario.meters):
         locations = _locations(scenario, network, index)
-        sigmas = [meters.sigma or _SIGMA.get(meters.kind, 0.0)] * len(locations)
+        kind = KINDS[meters.kind]
+        usual = _EXACT if kind.role == "position" else kind.sigma * (not kind.relative_sigma)
+        sigmas = [meters.sigma or usual] * len(locations)
         if not all(sigmas):
             sigmas = (_METER_SHARE * _rated(circuit, network, meters.kind, locations)).tolist()
         period, is_position = meters.period_seconds or 0.0, meters.kind in POSITIONS
@@ -166,7 +169,7 @@ def _locations(scenario: Scenario, network: Network, index: int) -> list[str]:
     names = []
     for name, line in read_meter_list(path) if path else [(n, 0) for n in meters.locations]:
         try:
-            names.append(find_site(network, meters.kind, name).name)
+            names.append(spelled(network, meters.kind, name))
         except InputError as error:
             if path:
                 raise InputError(error.cause, path, line) from None
@@ -176,12 +179,10 @@ def _locations(scenario: Scenario, network: Network, index: int) -> list[str]:
 
 def _rated(circuit: Circuit, network: Network, kind: str, locations: list[str]) -> Floats:
     """The kVA or amperes at each location, with every element at its rating."""
-    if kind in INJECTION_KINDS:
+    if KINDS[kind].role == "power":
         return _sizes(network)[[network.injections.index[name.lower()] for name in locations]]
-    kinds = ("current_a",) if kind == "current_a" else ("flow_kw", "flow_kvar")
-    channels = Channels(tuple(k for k in kinds for _ in locations), tuple(locations) * len(kinds))
-    values = Probes(circuit, network, channels).read(np.empty(0, complex), np.empty((0, 2)))
-    return np.fmax(np.linalg.norm(values.reshape(len(kinds), -1), axis=0), _LEAST_FLOW)
+    probes = Probes(circuit, network, Channels([kind] * len(locations), locations))
+    return np.fmax(probes.sizes(in_amperes=KINDS[kind].unit == "A"), _LEAST_FLOW)
 
 
 def _faults(scenario: Scenario, channels: list[_Channel]) -> Faults:

@@ -31,7 +31,9 @@ class Inputs:
         sites, kinds = locate(self._network, channels), [KINDS[k] for k in channels.kinds]
         role = np.array([kind.role for kind in kinds], str)
         rows = np.flatnonzero(role == "meter")
-        self.meter_rows = rows[np.argsort([channels.kinds[r] for r in rows.tolist()], kind="stable")]
+        self.meter_rows = rows[
+            np.argsort([channels.kinds[r] for r in rows.tolist()], kind="stable")
+        ]
         self.meters = Meters(
             self._network,
             [channels.kinds[r] for r in self.meter_rows],

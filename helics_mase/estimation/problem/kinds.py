@@ -1,6 +1,7 @@
 """Every kind of reading: where it can be, what it measures, and its default sigma.
 
-To add a kind of meter, write its function and add a line to `KINDS`.
+To add a kind of meter, write its function and add a line to `KINDS`. The estimator, the simulated
+meters and scenarios all take it from there.
 """
 
 from __future__ import annotations
@@ -8,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class Kind:
     """A meter sees the network's voltages; the other roles set the prior or the network itself."""
 
     role: Literal["meter", "power", "forecast", "position"]
+    unit: Literal["pu", "deg", "kW", "kvar", "A", "ratio", "steps"]
     locate: Callable[[Network, str], sites.Site]
     measure: Callable[[Complexes, Complexes, Floats], Measured] | None = None
     column: int = 0  # 0 for kW, 1 for kvar
@@ -56,18 +58,28 @@ class Kind:
     relative_sigma: float = 0.0  # this share of the reading if that is more
     period: float = math.inf  # readings this far apart are the same
     gross: float = math.inf  # a reading this far from the power flow cannot be true
+    signed: bool = True
+
+    @property
+    def on_branch(self) -> bool:
+        return self.locate in (sites.conductor, sites.conductors)
 
 
+_FLOW: dict[str, Any] = {"sigma": 1.0, "relative_sigma": 0.02}
 KINDS: dict[str, Kind] = {
-    "v_pu": Kind("meter", sites.node_or_pair, _magnitude, sigma=0.01, gross=0.45),
-    "angle_deg": Kind("meter", sites.node, _angle, sigma=0.1, period=360, gross=45),
-    "flow_kw": Kind("meter", sites.conductors, _real_flow, sigma=1.0, relative_sigma=0.02),
-    "flow_kvar": Kind("meter", sites.conductors, _reactive_flow, sigma=1.0, relative_sigma=0.02),
-    "current_a": Kind("meter", sites.conductor, _current, sigma=0.2, relative_sigma=0.02),
-    "p_kw": Kind("power", sites.element),
-    "q_kvar": Kind("power", sites.element, column=1),
-    "forecast_kw": Kind("forecast", sites.element),
-    "forecast_kvar": Kind("forecast", sites.element, column=1),
-    "tap": Kind("position", sites.transformer),
-    "closed": Kind("position", sites.switch),
+    "v_pu": Kind(
+        "meter", "pu", sites.node_or_pair, _magnitude, sigma=0.01, gross=0.45, signed=False
+    ),
+    "angle_deg": Kind("meter", "deg", sites.node, _angle, sigma=0.1, period=360, gross=45),
+    "p_kw": Kind("power", "kW", sites.element),
+    "q_kvar": Kind("power", "kvar", sites.element, column=1),
+    "flow_kw": Kind("meter", "kW", sites.conductors, _real_flow, **_FLOW),
+    "flow_kvar": Kind("meter", "kvar", sites.conductors, _reactive_flow, **_FLOW),
+    "current_a": Kind(
+        "meter", "A", sites.conductor, _current, sigma=0.2, relative_sigma=0.02, signed=False
+    ),
+    "tap": Kind("position", "ratio", sites.transformer, signed=False),
+    "closed": Kind("position", "steps", sites.switch, signed=False),
+    "forecast_kw": Kind("forecast", "kW", sites.element),
+    "forecast_kvar": Kind("forecast", "kvar", sites.element, column=1),
 }

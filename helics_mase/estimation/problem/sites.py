@@ -100,4 +100,6 @@ def _split(
 
 def _check_conductor(location: str, number: int, count: int) -> None:
     if not 1 <= number <= count:
-        raise InputError(f"{location!r} names conductor {number}, but there are {count}")
+        raise InputError(
+            f"{location!r} names conductor {number}, but it has conductors 1 to {count}"
+        )
