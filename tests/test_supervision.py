@@ -124,6 +124,7 @@ def test_a_controller_that_hangs_is_named(tmp_path):
     assert done.returncode == 1 and "ctl holds time back" in done.stderr
 
 
+@pytest.mark.long
 def test_a_controller_that_never_stops_does_not_hang_the_run(tmp_path):
     folder = small_run(tmp_path, steps=8, controller="endless", areas=0, stall_seconds=3)
     done = mase("run", folder)
@@ -142,6 +143,7 @@ def test_sigterm_stops_everything(tmp_path):
 
 
 @posix
+@pytest.mark.long
 def test_a_full_disk_is_named(tmp_path):
     import resource
 
@@ -154,6 +156,7 @@ def test_a_full_disk_is_named(tmp_path):
     assert "the disk is full" in done.stderr and not summary(folder)["complete"]
 
 
+@pytest.mark.long
 def test_a_true_power_flow_that_fails_is_named(tmp_path):
     feeder = tmp_path / "stiff.dss"
     tie = Path(__file__).parent / "feeders" / "tie.dss"
