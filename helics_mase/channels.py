@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from helics_mase.errors import InputError
 
 
@@ -19,6 +21,8 @@ class Channels:
         # Callers may pass lists or arrays; tuples make two layouts comparable.
         object.__setattr__(self, "kinds", tuple(self.kinds))
         object.__setattr__(self, "locations", tuple(self.locations))
+        if not set(map(type, (*self.kinds, *self.locations))) <= {str, np.str_}:
+            raise InputError('kinds and locations must be text, such as "v_pu" and "701.1"')
         if len(self.kinds) != len(self.locations):
             raise InputError(f"{len(self.kinds)} kinds need as many locations")
 

@@ -7,6 +7,7 @@ import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -40,6 +41,7 @@ class Outcome:
     failed: int = 0
     unfinished: int = 0  # written although not converged, because so few iterations were asked for
     first_problem: str = ""
+    remarks: dict[str, list[Any]] = field(default_factory=dict)  # first time, text, and count
     widened: set[str] = field(default_factory=set)
     outside: set[int] = field(default_factory=set)
 
@@ -48,6 +50,8 @@ class Outcome:
         self.rejected += len(estimate.rejected)
         self.widened.update(estimate.widened)
         if estimate.converged:
+            if estimate.message:
+                self.remarks.setdefault(estimate.message[:20], [time, estimate.message, 0])[2] += 1
             size = estimate.v_pu
             beyond = (size < _LIMITS_PU[0]) | (size > _LIMITS_PU[1])
             self.outside.update(np.flatnonzero(beyond & self.network.primary & (size > 0)).tolist())
@@ -78,6 +82,9 @@ class Outcome:
         )
 
     def warn(self) -> None:
+        for time, remark, times in self.remarks.values():
+            more = f" and {times - 1:,} more" if times > 1 else ""
+            warnings.warn(f"at time {time}{more}, {remark}", MaseWarning, stacklevel=2)
         if self.widened:
             names = _some(sorted(self.widened))
             message = f"readings far outside the rated bounds widened them for {names}"

@@ -28,7 +28,9 @@ from helics_mase.errors import RunError
     metavar="K",
     help="The number of areas; any gives the same estimate.  [default: 0]",
 )
-@click.option("--method", type=METHOD, default="gradient", show_default=True)
+@click.option(
+    "--method", type=METHOD, help="[default: gradient, and newton where that is too slow]"
+)
 @click.option(
     "--iterations",
     type=click.IntRange(min=1),
@@ -60,7 +62,8 @@ def estimate(
     from helics_mase.estimation.settings import Settings
 
     settings = Settings(
-        method=method,
+        method=method or "gradient",
+        fallback=method is None and iterations is None,
         max_iterations=iterations or Settings.max_iterations,
         uncertainty=uncertainty,
         bad_data=not keep_bad_data,

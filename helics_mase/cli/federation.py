@@ -132,9 +132,9 @@ def federate(name: str, folder: Path, prepare: bool) -> None:
     from helics_mase.federation.process import run_process
 
     if prepare:
-        from helics_mase.federation.prepare import ensure_built
+        from helics_mase.federation.prepare import build_once
 
-        ensure_built(folder)
+        build_once(folder)
     run_process(name, load_manifest(folder))
 
 

@@ -45,6 +45,8 @@ class Estimator:
         self.network, self.settings = network, settings or Settings()
         if (self.settings.feedback == "opendss") != (simulator is not None):
             raise InputError('feedback = "opendss" and a simulator go together')
+        if step_seconds is not None and not step_seconds > 0:
+            raise InputError(f"step_seconds must be above zero, not {step_seconds}")
         self._parts = partition(network, areas)
         self._areas = [Ams(a, self.settings, step_seconds is not None) for a in self._parts.areas]
         self._dso = Dso(self._parts.layout, self.settings, step_seconds, simulator)

@@ -20,6 +20,7 @@ class Settings:
     step_size: float | None = None
     tolerance_pu: float = 1e-6
     max_iterations: int = 500
+    fallback: bool = False
     iterations_per_step: int = 0
     memory_seconds: float = 10.0
     bad_data: bool = True
@@ -38,8 +39,8 @@ class Settings:
                 raise InputError(f"{name} must be zero or more, not {getattr(self, name)}")
         if self.step_size is not None and self.step == "conjugate":
             raise InputError('step_size needs step = "fixed" or "scaled"')
-        if self.method == "newton" and (self.feedback, self.sensitivities) != (
+        if (self.method == "newton" or self.fallback) and (self.feedback, self.sensitivities) != (
             "areas",
             "operating",
         ):
-            raise InputError('feedback and sensitivities are settings of method = "gradient"')
+            raise InputError('feedback and sensitivities need method = "gradient", and no fallback')

@@ -11,7 +11,7 @@ from helics_mase.federation.locks import locked
 
 
 def ensure_built(folder: Path) -> Manifest:
-    """Build unless the build is current. Several federates may ask at once."""
+    """Build unless the build is current."""
     if not (folder / "scenario.toml").is_file():
         if not (folder / MODEL).is_dir():
             return _build(folder)  # which says what is missing
@@ -22,6 +22,23 @@ def ensure_built(folder: Path) -> Manifest:
         return current
     with locked(folder, "build", wait=True):
         return _current(folder) or _build(folder)
+
+
+def build_once(folder: Path) -> None:
+    """Make a ready example's models. A later edit is refused like any other, by the broker."""
+    with locked(folder, "build", wait=True):
+        if (folder / MODEL / "build.json").is_file():
+            return
+        launched = _runner(folder)
+        _build(folder)
+        if launched != _runner(folder):
+            raise InputError(
+                "did not match the scenario, and does now; start again", folder / RUNNER
+            )
+
+
+def _runner(folder: Path) -> str | None:
+    return (folder / RUNNER).read_text(encoding="utf-8") if (folder / RUNNER).is_file() else None
 
 
 def _current(folder: Path) -> Manifest | None:

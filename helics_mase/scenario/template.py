@@ -24,6 +24,7 @@ seed = {seed}
 [estimator]
 method = {method}  # gradient or newton
 iterations_per_step = {iterations}  # 0 iterates each step to tolerance_pu
+# fallback = false  # let Gauss-Newton take over when the gradient method is too slow
 # feedback = "areas"  # or opendss, linear
 # step = "conjugate"  # or scaled, fixed (the paper's)
 # tolerance_pu = 1e-6

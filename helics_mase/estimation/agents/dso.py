@@ -66,6 +66,7 @@ class Dso:
     def power_flow(self, step: int, tolerance_pu: float) -> Rounds[Estimate]:
         """The voltages that the pseudo-measurements give with no meter at all."""
         self._team.open_step(step)
+        self._team.do(intake.forgive)
         self._team.do(intake.take_pseudo)
         try:
             yield from self._solver.prepare(tolerance_pu)

@@ -6,6 +6,7 @@ import numpy as np
 
 from helics_mase.estimation.rounds.state import AreaState, task
 
+_DEAD_PU = 0.1
 _JUMP = 0.05  # of a forecast: more than this in one step is a set-point, not the time of day
 
 
@@ -59,7 +60,7 @@ def start_from_last(state: AreaState) -> None:
 
 
 @task
-def weigh_meters(state: AreaState, readmit: bool = False) -> None:
+def weigh_meters(state: AreaState, readmit: bool = False, ammeters: bool = True) -> None:
     """Decide which meters count now, and report whether a kept factor or step size is outdated."""
     inputs, meters = state.inputs, state.inputs.meters
     unusable = np.bincount(meters.meter, state.no_load_voltage[meters.node] != 0) == 0
@@ -69,6 +70,9 @@ def weigh_meters(state: AreaState, readmit: bool = False) -> None:
             _readmit(state, off)
         unusable |= _implausible(state, off, dead=unusable)
     usable = inputs.meter_usable & ~unusable
+    if not ammeters and meters.is_current.any():
+        state.peak(postponed=usable & meters.is_current)
+        usable &= ~meters.is_current
     state.weight = np.where(usable, inputs.meter_sigma**-2.0, 0)
     if state.settings.method == "newton":
         kept = state.optimality
@@ -88,11 +92,12 @@ def _implausible(state: AreaState, off: np.ndarray, dead: np.ndarray) -> np.ndar
     for row in inputs.implausible.keys() & inputs.meter_rows.tolist() if inputs.implausible else ():
         del inputs.implausible[row]
     for meter in np.flatnonzero(gross):
-        inputs.implausible[int(inputs.meter_rows[meter])] = (
-            "the switch states leave this node dead"
-            if dead[meter]
-            else f"it is {off[meter]:.4g} from the power flow; check its unit and location"
-        )
+        reason = f"it is {off[meter]:.4g} from the power flow; check its unit and location"
+        if dead[meter]:
+            reason = "the switch states leave this node dead"
+        elif inputs.meters.is_magnitude[meter] and inputs.meter_value[meter] < _DEAD_PU:
+            reason = "it reads a live node as dead; check the meter, and the `closed` readings"
+        inputs.implausible[int(inputs.meter_rows[meter])] = reason
     return gross
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.agents import intake
 from helics_mase.estimation.methods import bad_data, gradient
@@ -15,6 +18,8 @@ from helics_mase.network.areas import Layout
 
 START_PU = 1e-2  # the meters are looked at after a sweep this small, which leaves about 1e-4
 _MOST_REJECTIONS = 25
+_BEFORE_FALLBACK = 100
+_FELL_BACK = "the gradient method was too slow, so Gauss-Newton took over; use --method newton"
 
 
 class Solver:
@@ -31,36 +36,33 @@ class Solver:
         """Raises ConvergenceError when there is not even an iterate to show."""
         team = self._team
         team.do(intake.forgive)
-        for left in range(_MOST_REJECTIONS, -1, -1):
-            team.do(intake.start_from_last) if warm else team.do(intake.start_from_prior, False)
+        if not self._settings.bad_data:
+            return (yield from self._fit(warm))
+        for rejected in range(_MOST_REJECTIONS + 1):
             failure = None
             try:
-                progress = yield from self._iterate()
+                progress = yield from self._fit(warm and not rejected)
             except ConvergenceError as error:
-                failure, warm = error, False
-                self._cold = True
-                if not self._settings.bad_data:
-                    raise
                 # A wild reading can be named from the ratings' power flow just as well.
-                team.abandon()
+                progress, failure = Progress(), error
                 team.do(intake.start_from_prior, True)
                 yield from self.prepare(START_PU)
                 team.do(intake.weigh_meters)
-            if not self._settings.bad_data:
-                return progress
             team.do(bad_data.assess)
-            suspicious = bad_data.suspicious((yield from team.round()))
-            if suspicious and not left:
-                return Progress(progress.changes if not failure else []).failed(
-                    f"the readings still disagree after {_MOST_REJECTIONS} were rejected; check "
-                    "the feeder model, the switch states and the sigmas"
-                )
-            if suspicious and not team.stale and (yield from bad_data.find_culprit(team)):
-                warm = False
-            elif failure:
-                raise failure
-            else:
+            totals = yield from team.round()
+            if team.stale or not bad_data.suspicious(totals):
                 break
+            if rejected == _MOST_REJECTIONS:
+                return progress.failed(
+                    f"the readings still disagree after {rejected} were rejected; check the feeder "
+                    "model, the switch states and the sigmas"
+                )
+            if not (yield from bad_data.find_culprit(team)):
+                if progress.converged and bad_data.suspicious(totals, bad_data.BEYOND_CHANCE):
+                    progress.message = bad_data.describe_misfit(totals)
+                break
+        if failure:
+            raise failure
         return progress
 
     def prepare(self, tolerance_pu: float | None) -> Rounds[None]:
@@ -87,11 +89,40 @@ class Solver:
         """Whether a line has switched, or an area is back and may have missed a factorisation."""
         return bool(totals.peaks["rewired"] or self.absent - self._team.stale)
 
-    def _iterate(self) -> Rounds[Progress]:
-        team, by_newton = self._team, self._settings.method == "newton"
-        yield from self.prepare(None if by_newton else START_PU)
-        team.do(intake.weigh_meters)
-        if not by_newton:
-            return (yield from gradient.converge(team, self.feedback, self.size, self._settings))
-        self.newton.needs_factor |= bool((yield from team.round()).peaks["reweighted"])
-        return (yield from self.newton.iterate())
+    def _fit(self, warm: bool) -> Rounds[Progress]:
+        settings = self._settings
+        try:
+            if settings.method == "newton" or not settings.fallback:
+                return (yield from self._fit_by(settings.method, warm, settings))
+            brief = replace(settings, max_iterations=min(settings.max_iterations, _BEFORE_FALLBACK))
+            with suppress(ConvergenceError):
+                if (progress := (yield from self._fit_by("gradient", warm, brief))).converged:
+                    return progress
+            self._restart()
+            progress = yield from self._fit_by("newton", False, settings)
+            progress.message = progress.message or _FELL_BACK
+            return progress
+        except ConvergenceError:
+            self._restart()
+            raise
+
+    def _restart(self) -> None:
+        self._team.abandon()
+        self._cold = True
+
+    def _fit_by(self, method: str, warm: bool, settings: Settings) -> Rounds[Progress]:
+        """An ammeter fits a flow in either direction, so the other readings choose one first."""
+        team = self._team
+        team.do(intake.start_from_last) if warm else team.do(intake.start_from_prior, False)
+        yield from self.prepare(None if method == "newton" else START_PU)
+        for ammeters in (False, True):
+            team.do(intake.weigh_meters, False, ammeters)
+            peaks = (yield from team.round()).peaks
+            if method == "newton":
+                self.newton.needs_factor |= bool(peaks["reweighted"]) or method != settings.method
+                progress = yield from self.newton.iterate()
+            else:
+                progress = yield from gradient.converge(team, self.feedback, self.size, settings)
+            if not peaks["postponed"]:
+                break
+        return progress

@@ -14,8 +14,6 @@ from helics_mase.estimation.rounds.state import AreaState, distance, task
 from helics_mase.estimation.rounds.team import Rounds, Team, Totals
 from helics_mase.estimation.settings import Settings
 
-# A step is solved in full when its meters are further off than chance allows once in a million.
-_ALARM_CHANCE = 1e-6
 _STIFF = 20.0  # a curvature whose step still forgets within about this many iterations
 _CALIBRATE_EVERY = 200  # steps; the feeder's stiffness also drifts with its loading
 
@@ -96,4 +94,4 @@ class Tracker:
 
 
 def _alarming(totals: Totals) -> bool:
-    return bad_data.suspicious(totals, _ALARM_CHANCE)
+    return bad_data.suspicious(totals, bad_data.BEYOND_CHANCE)

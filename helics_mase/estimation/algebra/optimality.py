@@ -61,6 +61,7 @@ class Optimality:
         self.meter_at = self._extra_at[: meters.count]
         self.nu = np.zeros(meters.count)
         self.before: tuple[Complexes, Complexes, Floats]  # V, λ and ν a round ago
+        self.last_step: Complexes  # of the area's own voltages, before any shortening
         self.solutions: list[Complexes] = []  # of the test for bad data
         self.voltage: Complexes | None = (
             None  # where it was factored, as are the arrays of `factor`

@@ -17,10 +17,11 @@ from helics_mase.estimation.algebra.systems import Solving
 from helics_mase.estimation.rounds.state import AreaState, task
 from helics_mase.estimation.rounds.team import Rounds, Team, Totals
 
+BEYOND_CHANCE = 1e-6
 _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
-# All loads, or all generators, may be off together by this many of their sigmas: a heat wave or a
-# cloud. The residuals allow for that, so that no meter is blamed for it.
-_SHARED_SIGMAS = 1.0
+# All loads, all generators, or the loads' kvar may be off together by a sigma: a heat wave, a
+# cloud, a power factor. The residuals allow for that, so that no meter is blamed for it.
+_SHARED = ((-1, (1, 1)), (1, (1, 0)), (-1, (0, 1)))  # the elements' sign, and kW and kvar's part
 
 
 def chi_square_limit(freedom: float, chance: float) -> float:
@@ -62,6 +63,14 @@ def suspicious(totals: Totals, chance: float = 0.01) -> bool:
     )
 
 
+def describe_misfit(totals: Totals) -> str:
+    return (
+        f"the estimate does not fit the readings (chi-square {totals.sums['chi_square']:,.0f} for "
+        f"{totals.sums['freedom']:,.0f} degrees of freedom), and no one reading is to blame; check "
+        "the ratings, which bound the loads, the switch states and the sigmas"
+    )
+
+
 @task
 def solve_unbounded(state: AreaState, lasting: bool = False) -> Solving:
     """The linearised problem without bounds, whose multipliers are Gaussian. No iterate moves."""
@@ -77,17 +86,17 @@ def solve_unbounded(state: AreaState, lasting: bool = False) -> Solving:
     yield from kept.system.solve(kept.solutions[0], lasting=lasting)
 
 
-def _shared_error(state: AreaState, sign: float) -> Complexes:
-    inputs = state.inputs
-    change = _SHARED_SIGMAS * np.sqrt(inputs.prior.variance) * np.sign(inputs.default.pseudo)
-    change *= (state.network.injections.sign == sign)[:, None]
+def _shared_error(state: AreaState, which: int) -> Complexes:
+    inputs, (sign, parts) = state.inputs, _SHARED[which]
+    change = np.copysign(np.sqrt(inputs.prior.variance), inputs.default.pseudo)
+    change *= np.outer(state.network.injections.sign == sign, parts)
     return state.elements.inject(state.zeros(), state.voltage, change)
 
 
 @task
-def solve_shared_error(state: AreaState, sign: float) -> Solving:
+def solve_shared_error(state: AreaState, which: int) -> Solving:
     kept = state.optimality
-    x = kept.vector(state.zeros(), _shared_error(state, sign), np.zeros(len(kept.nu)))
+    x = kept.vector(state.zeros(), _shared_error(state, which), np.zeros(len(kept.nu)))
     yield from kept.system.solve(x)
     kept.solutions.append(x)
 
@@ -95,7 +104,7 @@ def solve_shared_error(state: AreaState, sign: float) -> Solving:
 @task
 def weigh_shared_errors(state: AreaState) -> None:
     kept = state.optimality
-    errors = np.array([_shared_error(state, sign) for sign in (-1, 1)])
+    errors = np.array([_shared_error(state, which) for which in range(len(_SHARED))])
     multipliers = np.array([kept.split(x)[1] for x in kept.solutions])
     state.add(
         shared=(errors.conj() @ multipliers.T).real,
@@ -111,7 +120,7 @@ def name_suspect(state: AreaState, shared: Floats, boundary_inverse: Floats) -> 
     kept, inputs, elements = state.optimality, state.inputs, state.elements
     inverse = kept.system.matrix.inverse_on_pattern(boundary_inverse)
     _, multipliers, nus = (np.array(p) for p in zip(*map(kept.split, kept.solutions), strict=True))
-    coupling = np.linalg.inv(np.eye(2) + shared[:, 1:])
+    coupling = np.linalg.inv(np.eye(len(_SHARED)) + shared[:, 1:])
 
     def allow(values: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """A statistic and its variance once the shared errors are allowed for (Woodbury)."""
@@ -180,8 +189,8 @@ def reject(state: AreaState, reason: str, suspect: list | None) -> None:
 def find_culprit(team: Team) -> Rounds[bool]:
     """Have the worst reading left out, or tap corrected, if it is too bad to be chance."""
     yield from team.solve(solve_unbounded)
-    for sign in (-1, 1):
-        yield from team.solve(solve_shared_error, sign)
+    for which in range(len(_SHARED)):
+        yield from team.solve(solve_shared_error, which)
     team.do(weigh_shared_errors)
     sums = (yield from team.round()).sums
     if team.stale or not np.isfinite(sums["shared"]).all():

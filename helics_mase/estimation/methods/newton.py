@@ -20,6 +20,7 @@ _MOST_ROUNDS = 60  # it needs about five; one that has not converged by now neve
 _SHARES = np.array([1, 0.85, 0.7, 0.55, *(0.4 * 0.5 ** np.arange(20))])
 # On an ungrounded section, each new factor's rounding can move the voltages to ground this far.
 _ROUNDING_PU = 1e-3
+_LEAST_SHARE = 0.02
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 
 
@@ -65,7 +66,7 @@ def newton_round(state: AreaState) -> Solving:
 
 
 @task
-def search_line(state: AreaState) -> None:
+def search_line(state: AreaState, follows_on: bool) -> None:
     """The dual cost's slope along the last round's step, which took no notice of new bounds."""
     kept, prior, (voltage, multiplier, nu) = (
         state.optimality,
@@ -83,6 +84,11 @@ def search_line(state: AreaState) -> None:
             (1 - share) * curvature + np.vdot(more, power - start + share * kept.freedom * more)
         )
     state.add(slopes=np.array(slopes))
+    step = (state.voltage - voltage)[state.area.owned]
+    if follows_on:
+        turn = kept.last_step - step
+        state.add(undone=np.vdot(kept.last_step, turn).real, turned=np.vdot(turn, turn).real)
+    kept.last_step = step
 
 
 @task
@@ -109,11 +115,11 @@ class Newton:
 
     def __init__(self, team: Team, settings: Settings) -> None:
         self._team, self._settings = team, settings
-        self.needs_factor = True
+        self.needs_factor, self._share = True, 1.0
 
     def iterate(self, rounds: int | None = None) -> Rounds[Progress]:
         """Iterate to the tolerance, or at most that many `rounds`."""
-        team, progress = self._team, Progress()
+        team, progress, careful, self._share = self._team, Progress(), False, 1.0
         for _ in range(rounds or min(self._settings.max_iterations, _MOST_ROUNDS)):
             fresh, last = self.needs_factor, progress.last
             if fresh:
@@ -127,24 +133,29 @@ class Newton:
             if progress.last < self._settings.tolerance_pu:
                 progress.done()
                 break
-            if progress.last > _SLOW * last:
-                large = progress.last > _ROUNDING_PU
-                shortened = fresh and (yield from self._shorten(large and progress.last > last))
-                self.needs_factor |= not fresh or shortened or large
+            slow = progress.last > _SLOW * last
+            if fresh and (slow or careful):
+                careful |= yield from self._shorten(follows_on=careful)
+            careful |= fresh and slow and progress.last > _ROUNDING_PU
+            self.needs_factor |= careful or (slow and not fresh)
         else:
             progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
         team.do(settle_power)
         return progress
 
-    def _shorten(self, stuck: bool) -> Rounds[bool]:
-        """Go back to where the cost stopped falling, or states would swing from bound to bound."""
-        self._team.do(search_line)
-        slopes = (yield from self._team.round()).sums["slopes"]
+    def _shorten(self, follows_on: bool) -> Rounds[bool]:
+        """Take back a part of the last step if it overshot. Says whether new bounds were why."""
+        self._team.do(search_line, follows_on)
+        sums = (yield from self._team.round()).sums
+        # Past the point where the cost stops falling, states would swing from bound to bound.
+        slopes, bounded = sums["slopes"], 1.0
         falling = np.flatnonzero(slopes >= -1e-6 * abs(slopes[-1]))
-        first = falling[0] if len(falling) else len(slopes) - 1
-        if first:
-            ahead, behind = slopes[first - 1], max(slopes[first], 0)
-            self._team.do(damp, np.interp(0, [ahead, behind], _SHARES[first - 1 : first + 1]))
-        elif stuck:
-            self._team.do(damp, 0.5)
-        return bool(first or stuck)
+        if first := falling[0] if len(falling) else len(slopes) - 1:
+            ends = slopes[first - 1], max(slopes[first], 0)
+            bounded = float(np.interp(0, ends, _SHARES[first - 1 : first + 1]))
+        # Steps that reverse each other come of curvature that Gauss-Newton ignores (Aitken's rule).
+        relaxed = self._share * sums["undone"] / sums["turned"] if sums["undone"] > 0 else 1.0
+        self._share = min(bounded, max(relaxed, _LEAST_SHARE))
+        if self._share < 1:
+            self._team.do(damp, self._share)
+        return bounded < 1

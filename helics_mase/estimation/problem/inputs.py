@@ -88,6 +88,11 @@ class Inputs:
         rows = self.power_rows = self._power_rows[~np.isnan(value[self._power_rows])]
         self.power_state, scale = self._state[rows], self._scale[rows]
         self.power_value = value[rows] * scale
+        if not self._each_once and len(phases := np.flatnonzero(scale > 1)):
+            # The phases of a real load differ, so it is their mean that tells of the total.
+            group = np.unique(self.power_state[phases], return_inverse=True)[1]
+            means = np.bincount(group, self.power_value[phases]) / np.bincount(group)
+            self.power_value[phases] = means[group]
         self.power_variance = priors.reading_variances(
             self.default, self.power_state, self.power_value, self.sigma[rows] * scale
         )

@@ -64,6 +64,7 @@ class Meters:
         self._period = np.array([table[meter].period for meter in self._cyclic])
         self._last: tuple[Complexes, tuple[Floats, Complexes]] | None = None
         self.gross = np.array([kind.gross for kind in table])
+        self.is_current = np.array([kind.unit == "A" for kind in table], bool)
         self.is_magnitude = np.array([kind == "v_pu" for kind in kinds], bool)
 
     def follow(self, positions: Mapping[int, float]) -> None:

@@ -36,10 +36,13 @@ def from_ratings(injections: Injections, forecast: Floats | None = None) -> Prio
         known = ~np.isnan(forecast[:, 0])
         size = np.where(known, np.maximum(np.abs(pseudo[:, 0]), 0.02 * capacity), size)
     size = np.maximum(size, _LEAST_KW)
-    scale = np.column_stack([size, np.maximum(np.abs(pseudo[:, 1]), 0.1 * size)])
+    makes, kvar = injections.sign > 0, np.abs(pseudo[:, 1])
+    # A load's power factor of 1 is a placeholder more often than a fact.
+    scale = np.column_stack(
+        [size, np.maximum(kvar, np.where(makes, 0.1 * size, 0.4 * size - kvar))]
+    )
     low, high = pseudo - scale, pseudo + scale
 
-    makes = injections.sign > 0
     reach = 2 * np.maximum(capacity, np.abs(pseudo[:, 0]))[makes]
     low[makes, 0] = np.where(injections.stores[makes] | (pseudo[makes, 0] < 0), -reach, 0)
     high[makes, 0] = reach

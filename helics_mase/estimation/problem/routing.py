@@ -67,8 +67,11 @@ class Router:
         return channels is self._channels or channels == self._channels
 
     def check(self, value: ArrayLike, sigma: ArrayLike | None) -> tuple[Floats, Floats]:
-        values, count = np.asarray(value, float), len(self._channels)
-        sigmas = np.full(count, np.nan) if sigma is None else np.asarray(sigma, float)
+        try:
+            values, count = np.asarray(value, float), len(self._channels)
+            sigmas = np.full(count, np.nan) if sigma is None else np.asarray(sigma, float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"values and sigmas must be numbers: {error}") from None
         if values.shape != (count,) or sigmas.shape != (count,):
             raise InputError(
                 f"{count} channels need as many values and sigmas, not {values.shape} and "
