@@ -9,7 +9,6 @@ import numpy as np
 import runs
 
 from helics_mase import Estimator, Settings
-from helics_mase.estimation.agents.ams import Ams
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.reader import read_network
 from helics_mase.scenario import load_scenario
@@ -18,7 +17,7 @@ from helics_mase.simulation.grid import Grid
 from helics_mase.simulation.meters import Meters
 from helics_mase.simulation.plan import plan_meters
 
-STEPS, REPEATS = 600, 3
+STEPS, REPEATS = 400, 3
 DEFAULT = 'feeder = "combined"\nsteps = {}\n[estimator]\niterations_per_step = 1\n'
 LOAD_AND_SOLVE = """
 import sys, opendssdirect as dss
@@ -114,41 +113,30 @@ def launch(folder):
     yield "launch to first estimate / loading and solving in OpenDSS", ratio
 
 
-def area_times(folder):
+def area_ratio(network, plan, readings, method):
     """The DSO's time is all that is not an AMS's: its own part, and joining the areas."""
+    settings, figures = Settings(method=method, iterations_per_step=1), {0: [], 4: []}
+    for areas, rows in figures.items():
+        estimator = Estimator(network, areas, settings, step_seconds=1)
+        for reading in readings * REPEATS:
+            estimator._read(plan.channels, *reading)
+            before = np.array([agent.seconds for agent in estimator._areas[1:]])
+            started = time.perf_counter()
+            estimator._drive(estimator._dso.estimate(estimator._step))
+            whole = time.perf_counter() - started
+            each = [agent.seconds for agent in estimator._areas[1:]] - before
+            rows.append([whole - each.sum(), each.max(initial=0)])
+    central, (dso, slowest) = 1000 * np.median(figures[0], 0)[0], 1000 * np.median(figures[4], 0)
+    return f"({slowest:.2f} + {dso:.2f}) ms / {central:.2f} ms = {(slowest + dso) / central:.2f}"
+
+
+def area_times(folder):
     network, plan, grid = simulation(runs.built(folder / "areas", DEFAULT.format(STEPS)))
     meters = Meters(plan, 0, 1.0)
-    readings = [meters.read(step, grid.step(step).values) for step in range(1, 151)]
-    spent, answer = {}, Ams.answer
-
-    def timed_answer(agent, request):
-        started = time.perf_counter()
-        reply = answer(agent, request)
-        name = agent.state.area.name
-        spent[name] = spent.get(name, 0) + time.perf_counter() - started
-        return reply
-
-    Ams.answer = timed_answer
+    readings = [meters.read(step, grid.step(step).values) for step in range(1, 61)]
     for method in ("gradient", "newton"):
-        settings, figures = Settings(method=method, iterations_per_step=1), {0: [], 4: []}
-        estimators = {k: Estimator(network, k, settings, step_seconds=1) for k in figures}
-        for areas, estimator in [*estimators.items()] * REPEATS:
-            for reading in readings:
-                estimator._read(plan.channels, *reading)
-                spent.clear()
-                started = time.perf_counter()
-                estimator._drive(estimator._dso.estimate(estimator._step))
-                others = [seconds for name, seconds in spent.items() if name != "dso"]
-                dso = time.perf_counter() - started - sum(others)
-                figures[areas].append([dso, max(others, default=0), spent["dso"]])
-        central = 1000 * np.median(figures[0], axis=0)[0]
-        dso, slowest, part = 1000 * np.median(figures[4], axis=0)
-        yield (
-            f"an iteration of {method}, slowest AMS plus DSO / central",
-            f"({slowest:.2f} + {dso:.2f}) ms / {central:.2f} ms = {(slowest + dso) / central:.2f}; "
-            f"with the DSO's part in parallel {(max(slowest, part) + dso - part) / central:.2f}",
-        )
-    Ams.answer = answer
+        ratio = area_ratio(network, plan, readings, method)
+        yield f"an iteration of {method}, slowest AMS plus DSO / central", ratio
 
 
 def measure(folder):

@@ -4,7 +4,7 @@ import time
 import tracemalloc
 
 import runs
-from federation import simulation
+from federation import area_ratio, simulation
 
 from helics_mase import Estimator, Settings
 from helics_mase.feeders.synth import write_feeder
@@ -33,19 +33,22 @@ def estimator_alone(home):
     started()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return 1000 * sorted(seconds)[len(seconds) // 2], peak / 2**20
+    areas = area_ratio(network, plan, readings, "gradient")
+    return 1000 * sorted(seconds)[len(seconds) // 2], peak / 2**20, areas
 
 
 def measure(folder):
     figures = []
     for nodes in SIZES:
         master = write_feeder(nodes, folder / f"feeder{nodes}")
-        scenario = f"feeder = '{master}'\nsteps = 300\n[estimator]\niterations_per_step = 1\n"
+        scenario = f"feeder = '{master}'\nsteps = 200\n[estimator]\niterations_per_step = 1\n"
         home = runs.built(folder / f"run{nodes}", scenario)
         summary, memory = runs.run_sampling_memory(home, 2)
         yield f"{nodes:,} nodes, error", runs.errors(summary)
         whole = sum(max(sizes) for sizes in memory.values())
-        figures.append([1000 * summary["seconds_per_step"], whole, *estimator_alone(home)])
+        *alone, areas = estimator_alone(home)
+        yield f"{nodes:,} nodes, slowest AMS plus DSO / central", areas
+        figures.append([1000 * summary["seconds_per_step"], whole, *alone])
     names = "federation, ms a step", "federation, MB", "estimator, ms a step", "estimator, MB"
     for name, small, large in zip(names, *figures, strict=True):
         yield name, f"{large:,.1f} / {small:,.1f} = {large / small:.1f}"

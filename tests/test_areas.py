@@ -47,7 +47,7 @@ def test_wrong_areas_are_explained(areas, message):
 def test_a_loop_is_never_cut(tmp_path):
     from helics_mase import load_feeder
 
-    edges = "s-a a-b b-c c-d d-b d-e a-f f-g g-h h-f".split()
+    edges = ["s-a", "a-b", "b-c", "c-d", "d-b", "d-e", "a-f", "f-g", "g-h", "h-f"]
     lines = [f"new line.{edge} bus1={edge[0]} bus2={edge[2]}" for edge in edges]
     (tmp_path / "loops.dss").write_text("\n".join(["new circuit.c basekv=12.47 bus1=s", *lines]))
     network = load_feeder(tmp_path / "loops.dss")

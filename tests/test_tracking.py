@@ -24,7 +24,8 @@ MANY_METERS = "share = 0.036", "share = 0.3"
 def test_a_cloud_ramp_and_the_tap_changes_after_it_are_tracked(tmp_path, method):
     sun = np.interp(np.arange(301), [0, 60, 80, 300], [1, 1, 0.05, 0.05])
     np.savetxt(tmp_path / "sun.csv", sun)
-    profile = '[[profile]]\nfile = "../sun.csv"\nelements = ["PVSystem.*"]\ninterval_seconds = 1\nstart = "12:00"'
+    profile = '[[profile]]\nfile = "../sun.csv"\nelements = ["PVSystem.*"]\n'
+    profile += 'interval_seconds = 1\nstart = "12:00"'
     folder = new_run(tmp_path / "run", TINY / "tie.dss", profile, steps=240, method=method)
     watch = '# watch = ["bus.1"]', 'watch = ["a3.1", "a4.1", "a11.1"]'
     results = run(

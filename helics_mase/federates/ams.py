@@ -40,7 +40,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
                 idle_since = tick
                 if request.closes_step:
                     linger = request.linger
-                    if not published:
+                    if not published and link.is_heard():
                         _publish(link, step * manifest.step_seconds, part, reply)
                     published = True
             tick = clock.next_wake(tick, idle_since)

@@ -61,7 +61,8 @@ def act(link: Link, manifest: Manifest) -> Acting:
             timings = {reply.area: reply.outputs["seconds"] for reply in replies.values()}
             timings["dso"] += spent
             now = step * manifest.step_seconds
-            publish_estimate(link, now, estimate, model.published, layout.primary)
+            if link.is_heard():
+                publish_estimate(link, now, estimate, model.published, layout.primary)
             if recorder is not None:
                 recorder.record(step, now, estimate, None, None, timings)
             else:

@@ -46,7 +46,8 @@ def act(link: Link, manifest: Manifest) -> Acting:
                     grid.command(control, set_points[topic])
             now = ahead or solve(step)
             if not isinstance(now, ConvergenceError):
-                link.publish("v_pu", abs(now[0].voltage[published]))
+                if link.is_heard():
+                    link.publish("v_pu", abs(now[0].voltage[published]))
                 for name in manifest.meters:
                     post.send(name, "truth", {"values": now[0].values})
                 wake = post.at(step + 1, clock.GRID) if more else post.at(step, clock.LAST + 4)

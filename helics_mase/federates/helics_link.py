@@ -99,6 +99,10 @@ class HelicsLink:
             api.clear_messages(self._federate)
         return arrived
 
+    def is_heard(self) -> bool:
+        handles = self._publications.values()
+        return any(api.publication_option(handle, api.OPTION_CONNECTIONS) for handle in handles)
+
     def publish(self, topic: str, value: Any) -> None:
         if self._federate is None:
             self._first_values[topic] = value

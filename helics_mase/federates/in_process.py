@@ -37,6 +37,9 @@ class _LocalLink:
             arrived.append(heapq.heappop(box)[2])
         return arrived
 
+    def is_heard(self) -> bool:
+        return False
+
     def publish(self, topic: str, value: Any) -> None:
         """Nobody subscribes here."""
 

@@ -23,6 +23,9 @@ class Link(Protocol):
     def receive(self, endpoint: str) -> list[bytes]:
         """The messages that have arrived since the last call."""
 
+    def is_heard(self) -> bool:
+        """Whether anyone subscribes to a topic of this federate, so that it is worth publishing."""
+
     def publish(self, topic: str, value: Any) -> None:
         """Publish text, a number or an array on `<name>/<topic>`."""
 

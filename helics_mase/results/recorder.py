@@ -82,11 +82,14 @@ class Recorder:
         for bad in estimate.rejected:
             self._rejected.add([time, bad.kind, bad.location, bad.value, bad.sigma, bad.reason])
         self._unsaved = snapshot
-        if step in (1, self._run.steps) or step % self._run.snapshot_every == 0:
+        if self.keeps_snapshot(step):
             self._save_snapshot()
         if now - self._flushed_at >= _FLUSH_SECONDS:
             self._flush()
             self._flushed_at = now
+
+    def keeps_snapshot(self, step: int) -> bool:
+        return step in (1, self._run.steps) or step % self._run.snapshot_every == 0
 
     def __exit__(
         self,

@@ -129,7 +129,7 @@ class Newton:
                 team.do(check_drift)
             peaks = (yield from team.round()).peaks
             progress.note(peaks["change"])
-            self.needs_factor = peaks["drift"] > DRIFT_PU
+            self.needs_factor = peaks["drift"] > (DRIFT_PU if fresh else 3 * DRIFT_PU)
             if progress.last < self._settings.tolerance_pu:
                 progress.done()
                 break

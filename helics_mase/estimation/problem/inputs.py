@@ -120,6 +120,8 @@ class Inputs:
 
     @property
     def widened(self) -> list[str]:
+        if not len(self._widened):
+            return []
         elements: Ints = self._widened // 2
         return list(dict.fromkeys(self._network.injections.names[elements].tolist()))
 

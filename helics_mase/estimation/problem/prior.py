@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from helics_mase.arrays import Floats, Ints, sum_by
+from helics_mase.arrays import Bools, Floats, Ints
+from helics_mase.estimation.algebra.block_kernels import compiled
 from helics_mase.network.model import Injections
 
 PSEUDO_SHARE = 0.5  # the sigma of a pseudo-measurement, as a share of the rating
@@ -29,28 +30,36 @@ class Prior:
 
 def from_ratings(injections: Injections, forecast: Floats | None = None) -> Prior:
     """The prior of elements that have no reading. `forecast` replaces the rating where not NaN."""
-    capacity = np.maximum(np.abs(injections.rated[:, 0]), injections.nameplate[:, 0])
-    pseudo, size = injections.rated, capacity
-    if forecast is not None:
-        pseudo = np.where(np.isnan(forecast), pseudo, forecast)
-        known = ~np.isnan(forecast[:, 0])
-        size = np.where(known, np.maximum(np.abs(pseudo[:, 0]), 0.02 * capacity), size)
-    size = np.maximum(size, _LEAST_KW)
-    makes, kvar = injections.sign > 0, np.abs(pseudo[:, 1])
-    # A load's power factor of 1 is a placeholder more often than a fact.
-    scale = np.column_stack(
-        [size, np.maximum(kvar, np.where(makes, 0.1 * size, 0.4 * size - kvar))]
-    )
-    low, high = pseudo - scale, pseudo + scale
+    prior = np.empty((4, *injections.rated.shape))
+    given = np.full_like(injections.rated, np.nan) if forecast is None else forecast
+    _fill(prior, injections.rated, given, injections.nameplate, injections.sign, injections.stores)
+    return Prior(*prior)
 
-    reach = 2 * np.maximum(capacity, np.abs(pseudo[:, 0]))[makes]
-    low[makes, 0] = np.where(injections.stores[makes] | (pseudo[makes, 0] < 0), -reach, 0)
-    high[makes, 0] = reach
-    high[makes, 1] = np.maximum(injections.nameplate[makes, 1], 2 * scale[makes, 1])
-    low[makes, 1] = -high[makes, 1]
-    unrated = (capacity == 0) & (pseudo[:, 0] == 0)  # a placeholder's rating bounds nothing
-    low[unrated], high[unrated] = -np.inf, np.inf
-    return Prior(pseudo, (PSEUDO_SHARE * scale) ** 2, low, high)
+
+@compiled
+def _fill(
+    prior: Floats, rated: Floats, forecast: Floats, nameplate: Floats, sign: Floats, stores: Bools
+) -> None:
+    pseudo, variance, low, high = prior[0], prior[1], prior[2], prior[3]
+    for e in range(len(sign)):
+        kw = rated[e, 0] if np.isnan(forecast[e, 0]) else forecast[e, 0]
+        kvar = rated[e, 1] if np.isnan(forecast[e, 1]) else forecast[e, 1]
+        capacity = max(abs(rated[e, 0]), nameplate[e, 0])
+        size = capacity if np.isnan(forecast[e, 0]) else max(abs(kw), 0.02 * capacity)
+        size = max(size, _LEAST_KW)
+        if sign[e] < 0:  # a load's power factor of 1 is a placeholder more often than a fact
+            kvar_size = max(abs(kvar), 0.4 * size - abs(kvar))
+            low[e, 0], high[e, 0] = kw - size, kw + size
+            low[e, 1], high[e, 1] = kvar - kvar_size, kvar + kvar_size
+        else:
+            kvar_size = max(abs(kvar), 0.1 * size)
+            high[e, 0], high[e, 1] = 2 * max(capacity, abs(kw)), max(nameplate[e, 1], 2 * kvar_size)
+            low[e, 0], low[e, 1] = -high[e, 0] if stores[e] or kw < 0 else 0.0, -high[e, 1]
+        if capacity == 0 and kw == 0:  # a placeholder's rating bounds nothing
+            low[e, 0] = low[e, 1] = -np.inf
+            high[e, 0] = high[e, 1] = np.inf
+        pseudo[e, 0], pseudo[e, 1] = kw, kvar
+        variance[e, 0], variance[e, 1] = (PSEUDO_SHARE * size) ** 2, (PSEUDO_SHARE * kvar_size) ** 2
 
 
 def reading_variances(default: Prior, state: Ints, value: Floats, sigma: Floats) -> Floats:
@@ -69,19 +78,33 @@ def with_readings(
     default: Prior, state: Ints, value: Floats, variance: Floats
 ) -> tuple[Prior, Ints]:
     """Put readings in the place of ratings. Also returns the states whose bounds they widened."""
-    size, weight = default.pseudo.size, 1 / variance
-    total = sum_by(state, weight, size).reshape(-1, 2)
-    mean = sum_by(state, weight * value, size).reshape(-1, 2)
-    unread = total == 0
-    if unread.any():
-        total = np.where(unread, 1 / default.variance, total)
-        mean = np.where(unread, default.pseudo * total, mean)
-    combined = 1 / total
-    pseudo = mean * combined
-    beyond = (pseudo - default.clip(pseudo)) ** 2 > 9 * combined
-    low, high = default.low, default.high
-    if beyond.any():
-        margin = 3 * np.sqrt(combined)
-        low = np.where(beyond, np.minimum(low, pseudo - margin), low)
-        high = np.where(beyond, np.maximum(high, pseudo + margin), high)
-    return Prior(pseudo, combined, low, high), np.flatnonzero(beyond)
+    prior = np.zeros((4, default.pseudo.size))
+    flat = (part.ravel() for part in (default.pseudo, default.variance, default.low, default.high))
+    widened = _combine(prior, *flat, state, value, variance)
+    return Prior(*prior.reshape(4, -1, 2)), np.flatnonzero(widened)
+
+
+@compiled
+def _combine(
+    prior: Floats,
+    rated: Floats,
+    rated_variance: Floats,
+    low: Floats,
+    high: Floats,
+    state: Ints,
+    value: Floats,
+    variance: Floats,
+) -> Bools:
+    for row in range(len(state)):
+        prior[0, state[row]] += value[row] / variance[row]
+        prior[1, state[row]] += 1 / variance[row]
+    widened = np.zeros(len(rated), np.bool_)
+    for s in range(len(rated)):
+        read = prior[1, s] > 0
+        joint = 1 / prior[1, s] if read else rated_variance[s]
+        mean, margin = prior[0, s] * joint if read else rated[s], 3 * joint**0.5
+        below, above = mean + margin < low[s], mean - margin > high[s]
+        prior[0, s], prior[1, s], widened[s] = mean, joint, below or above
+        prior[2, s] = mean - margin if below else low[s]
+        prior[3, s] = mean + margin if above else high[s]
+    return widened
