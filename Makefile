@@ -22,5 +22,5 @@ benchmark: $(VENV)/.installed
 
 $(VENV)/.installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -e '.[test,lint,oedisi]'
+	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
 	touch $@

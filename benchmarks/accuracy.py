@@ -14,7 +14,7 @@ TRIALS = 400
 
 def measure(folder):
     for feeder in ("ieee123", "combined"):
-        trials, random = Trials(Design(feeder)), np.random.default_rng(0)
+        trials, random = Trials(Design(feeder=feeder)), np.random.default_rng(0)
         network, rows = trials.network, []
         estimator = Estimator(network, 4, Settings(method="newton", uncertainty=True))
         for number in range(1, TRIALS + 1):

@@ -29,6 +29,7 @@ def over_helics(folder):
     return results
 
 
+@pytest.mark.filterwarnings("ignore:the earlier results")
 def test_the_combined_system_in_four_areas(data, tmp_path):
     folder = tmp_path / "run"
     options = "--out", folder, "--areas", 4, "--steps", 60

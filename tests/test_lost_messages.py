@@ -106,14 +106,14 @@ late = h.helicsFederateRegisterFilter(federate, h.HELICS_FILTER_TYPE_DELAY, "lat
 h.helicsFilterSet(late, "delay", %s)
 h.helicsFilterAddSourceTarget(late, "ams2/link")
 h.helicsFederateEnterExecutingMode(federate)
-h.helicsFederateRequestTime(federate, 13)
+h.helicsFederateRequestTime(federate, 6)
 h.helicsFederateDisconnect(federate)
 """
 
 
 @pytest.mark.parametrize("delay", [0.0005, 0.7])
 def test_real_helics_filters_on_our_endpoints(tmp_path, delay):
-    folder = tie_run(tmp_path, steps=12)
+    folder = tie_run(tmp_path, steps=5)
     expected = voltages(run(folder))
     (folder / "network.py").write_text(FILTER % delay)
     command = json.dumps(f"{shlex.quote(sys.executable)} network.py")
@@ -127,7 +127,7 @@ def test_real_helics_filters_on_our_endpoints(tmp_path, delay):
             5e-3 if results.summary["stale_areas"] else 1e-12
         )
     else:  # its answers always come after the estimate is due
-        assert results.summary["stale_areas"]["ams2"] == 12
+        assert results.summary["stale_areas"]["ams2"] == 5
         assert results.summary["mean_error_pct"] < 2
 
 

@@ -21,7 +21,7 @@ METHOD = click.Choice(["gradient", "newton"], case_sensitive=False)
 @click.command()
 @click.option("--out", type=_FOLDER, default="demo", metavar="DIR", show_default=True)
 def demo(out: Path) -> None:
-    """Run a federation on the bundled IEEE 37 feeder, and write its report.
+    """Run the bundled IEEE 37 feeder, and write its report.
 
     \b
     Example:

@@ -30,5 +30,5 @@ def oedisi(out: Path) -> None:
     from helics_mase.oedisi.definition import write_definition
 
     if find_spec("oedisi") is None:
-        raise InputError("the component needs an extra: pip install 'helics-mase[oedisi]'")
+        raise InputError("the component needs an extra: pip install 'oedisi>=3.0.2,<4'")
     click.echo(write_definition(out))

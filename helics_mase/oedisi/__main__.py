@@ -17,7 +17,7 @@ def main() -> int:
 
         from helics_mase.oedisi.federate import run
     except ImportError as error:
-        logging.error("%s; install the extra: pip install 'helics-mase[oedisi]'", error)
+        logging.error("%s; install the extra: pip install 'oedisi>=3.0.2,<4'", error)
         return 2
     try:
         run(Path())
