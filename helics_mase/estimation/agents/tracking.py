@@ -55,7 +55,7 @@ class Tracker:
         if self._solver.rewired(totals):
             yield from self._solver.react(totals, None)
             team.do(intake.weigh_meters, True)
-        newton.needs_factor |= bool(totals.peaks["moved"] or totals.peaks["reweighted"])
+        newton.needs_factor = True  # no later round would make up for an old factor
         progress = yield from newton.iterate(self._settings.iterations_per_step)
         team.do(bad_data.assess)
         return Progress(progress.changes), (yield from team.round())
