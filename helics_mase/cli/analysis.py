@@ -72,13 +72,12 @@ def place(feeder: str, meters: int, out: Path, existing: Path | None, meter_sigm
     """
     from helics_mase.analysis.placement import place_meters, write_placement
     from helics_mase.analysis.voltage_meters import from_lines
-    from helics_mase.feeders.catalog import resolve
+    from helics_mase.feeders.loading import load_feeder
     from helics_mase.files.meter_lists import read_meter_list
-    from helics_mase.network.reader import load_network
     from helics_mase.results.verdict import count
 
     listed = read_meter_list(existing) if existing else []
-    network = load_network(resolve(feeder))
+    network = load_feeder(feeder)
     with from_lines(existing, [line for _, line in listed]):
         placement = place_meters(network, meters, [node for node, _ in listed], meter_sigma)
     write_placement(placement, out)
