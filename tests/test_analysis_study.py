@@ -24,7 +24,7 @@ from helics_mase.channels import Channels
 from helics_mase.cli.analysis import place, study
 from helics_mase.errors import ConvergenceError, InputError, RunError
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.estimation.problem.prior import from_ratings
+from helics_mase.estimation.injections import from_ratings
 from helics_mase.estimation.settings import Settings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.meter_lists import read_meter_list

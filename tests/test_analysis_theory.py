@@ -11,7 +11,7 @@ from helics_mase.analysis.linear import r_and_x
 from helics_mase.analysis.theory import Constants, LinearProblem
 from helics_mase.channels import Channels
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.estimation.problem.prior import from_ratings
+from helics_mase.estimation.injections import from_ratings
 from helics_mase.estimation.settings import Settings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.reader import load_network

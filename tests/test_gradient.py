@@ -6,7 +6,7 @@ from scipy.optimize import lsq_linear
 from worlds import METHODS, Readings, World, public, tiny
 
 from helics_mase import Estimator, InputError, Settings
-from helics_mase.estimation.agents.ams import Ams
+from helics_mase.estimation.ams import Ams
 from helics_mase.federates import wire
 
 # bus: (the bus above it, the line's self and mutual impedance in ohms)

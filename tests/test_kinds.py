@@ -5,9 +5,9 @@ import pytest
 from worlds import METHODS, Readings, public, tiny
 
 from helics_mase import Channels, InputError
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.meters import Meters
-from helics_mase.estimation.problem.routing import locate
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.measurements import Measurements
+from helics_mase.estimation.routing import locate
 
 BRANCHES = ["Line.a7.2", "Line.sw_a.1", "Transformer.reg2.1", "Line.t1.3"]
 PLACES = {
@@ -45,7 +45,7 @@ def test_value_matches_opendss_and_derivative_matches_finite_differences(kind):
     world = tiny("tie")
     voltage, network = world.solve(0, POSITIONS), world.network
     channels = Channels([kind] * len(PLACES[kind]), PLACES[kind])
-    meters = Meters(network, channels.kinds, locate(network, channels))
+    meters = Measurements(network, channels.kinds, locate(network, channels))
     meters.follow({network.branches.index["transformer.reg2"]: 1.05})
     value, coefficient = meters.measure(voltage)
     expected = [opendss_says(world.circuit.dss.ActiveCircuit, kind, at) for at in PLACES[kind]]

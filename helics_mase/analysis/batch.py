@@ -15,8 +15,8 @@ from tqdm import tqdm
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.routing import ReadingError
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.routing import ReadingError
 from helics_mase.estimation.settings import Settings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import cell, replacing

@@ -15,7 +15,7 @@ from helics_mase.analysis import measurements
 from helics_mase.analysis.measurements import MEASURING, Measurements
 from helics_mase.analysis.observability import Observability, observability
 from helics_mase.errors import InputError, MaseWarning
-from helics_mase.estimation.problem.routing import Router
+from helics_mase.estimation.routing import Router
 from helics_mase.estimation.settings import Settings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.areas import Partition, partition

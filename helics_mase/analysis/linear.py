@@ -20,11 +20,11 @@ from helics_mase.analysis.voltage_meters import meters_at
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import MaseWarning
-from helics_mase.estimation.algebra.blocks import complex_blocks, conjugate_blocks
+from helics_mase.estimation import kinds
+from helics_mase.estimation.block_lu import complex_blocks, conjugate_blocks
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.estimation.problem import sites
-from helics_mase.estimation.problem.elements import Elements
-from helics_mase.estimation.problem.meters import Meters
+from helics_mase.estimation.injections import Elements
+from helics_mase.estimation.measurements import Measurements
 from helics_mase.network.model import GROUND, Network, offsets
 from helics_mase.results.scores import LIVE_PU
 
@@ -75,17 +75,17 @@ class Linearisation:
             return cls(network, moved)
         return cls(network, moved, (flow.voltage, power))
 
-    def rows(self, meters: Meters) -> sparse.csr_array:
+    def rows(self, meters: Measurements) -> sparse.csr_array:
         """C, (meters, 2N)."""
         meters.follow(self._positions)
         coefficient = meters.measure(self.voltage)[1].view(float)
         at = np.repeat(meters.meter, 2), (2 * meters.node[:, None] + [0, 1]).ravel()
         return sparse.csr_array((coefficient, at), (meters.count, 2 * self._size))
 
-    def energised(self, meters: Meters) -> Bools:
+    def energised(self, meters: Measurements) -> Bools:
         return np.bincount(meters.meter, self.voltage[meters.node] != 0, meters.count) > 0
 
-    def sensitivity(self, meters: Meters, states: Ints | None = None) -> Floats:
+    def sensitivity(self, meters: Measurements, states: Ints | None = None) -> Floats:
         """H, (meters, 2E), or its columns for `states`."""
         b = self._b if states is None else self._b[:, states]
         return self._through(b.T, self.rows(meters).T, "T").T
@@ -98,7 +98,7 @@ class Linearisation:
         """Hᵀ · weights."""
         return self._through(self._b.T, weights, "T", rows.T)
 
-    def node_sensitivity(self, meters: Meters, nodes: Ints) -> Floats:
+    def node_sensitivity(self, meters: Measurements, nodes: Ints) -> Floats:
         """H for a kW and a kvar injected from ground into each of `nodes`."""
         voltage = self.voltage[nodes]
         live = np.abs(voltage) > LIVE_PU
@@ -126,7 +126,7 @@ def r_and_x(
     rows = network.nodes.tolist() if rows is None else rows
     injected: ArrayLike = np.arange(len(network.nodes))
     if columns is not None:
-        injected = [sites.node(network, name).row for name in columns]
+        injected = [kinds.node(network, name).row for name in columns]
     linear, meters = Linearisation(network), meters_at(network, rows)
     h = linear.node_sensitivity(meters, np.asarray(injected, np.int64))
     h *= 2 * meters.measure(linear.voltage)[0][:, None]

@@ -11,8 +11,8 @@ from helics_mase.analysis.voltage_meters import from_lines
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.routing import Router
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.routing import Router
 from helics_mase.estimation.settings import Settings
 from helics_mase.files.readings import read_readings
 from helics_mase.network.areas import Partition

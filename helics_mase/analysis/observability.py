@@ -13,7 +13,7 @@ from helics_mase.analysis.readings import sort_readings
 from helics_mase.arrays import Bools, Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import RunError
-from helics_mase.estimation.problem.inputs import Inputs
+from helics_mase.estimation.readings import Readings
 from helics_mase.network.model import Network
 
 # In default meter sigmas per sigma of state: above rounding, and far below any real meter's reach.
@@ -57,7 +57,7 @@ def observability(
     return Observability(states, rank, index, tuple(names.tolist()))
 
 
-def _meter_rows(network: Network, inputs: Inputs, unknown: Bools) -> Floats:
+def _meter_rows(network: Network, inputs: Readings, unknown: Bools) -> Floats:
     """H in sigmas. They are the defaults, so that the rank does not depend on the readings' own."""
     meters, states = inputs.meters, np.flatnonzero(unknown)
     if meters.count * len(states) > _MOST_ENTRIES:

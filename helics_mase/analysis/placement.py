@@ -21,7 +21,7 @@ from helics_mase.analysis.linear import Linearisation
 from helics_mase.analysis.voltage_meters import meters_at
 from helics_mase.arrays import Floats
 from helics_mase.errors import InputError
-from helics_mase.estimation.problem.prior import from_ratings
+from helics_mase.estimation.injections import from_ratings
 from helics_mase.files.output import cell, replacing
 from helics_mase.network.model import Network
 

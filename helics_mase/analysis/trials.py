@@ -12,7 +12,7 @@ from helics_mase.analysis.voltage_meters import meters_at
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import ConvergenceError, InputError
-from helics_mase.estimation.problem import prior
+from helics_mase.estimation import injections as prior
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.circuit import open_circuit
 from helics_mase.network.engine import solve

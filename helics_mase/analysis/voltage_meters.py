@@ -9,15 +9,15 @@ from contextlib import contextmanager
 from helics_mase.arrays import Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
-from helics_mase.estimation.problem.meters import Meters
-from helics_mase.estimation.problem.routing import ReadingError, locate
+from helics_mase.estimation.measurements import Measurements
+from helics_mase.estimation.routing import ReadingError, locate
 from helics_mase.network.model import Network
 
 
-def meters_at(network: Network, nodes: Sequence[str]) -> Meters:
+def meters_at(network: Network, nodes: Sequence[str]) -> Measurements:
     """A name may also be a pair of conductors, such as `701.1.2`."""
     channels = Channels(("v_pu",) * len(nodes), tuple(nodes))
-    return Meters(network, channels.kinds, locate(network, channels))
+    return Measurements(network, channels.kinds, locate(network, channels))
 
 
 @contextmanager

@@ -20,6 +20,16 @@ class Rejection:
     reason: str
 
 
+@dataclass(frozen=True)
+class Finding:
+    """Something that was estimated about the feeder's model, such as its source or a tap."""
+
+    kind: str
+    location: str  # empty for what is common to the whole feeder
+    value: float
+    sigma: float  # NaN where it was not worked out
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
     """The feeder's state at one time. Do not rely on it unless `converged`; `message` says why."""
@@ -32,6 +42,8 @@ class Estimate:
     sigma_pu: Floats | None = None  # (N,) with `Settings.uncertainty`
     rejected: tuple[Rejection, ...] = ()
     widened: tuple[str, ...] = ()  # elements whose reading lay far outside their bounds
+    field_model: bool = False  # whether the field model was used, and not the exact one
+    model: tuple[Finding, ...] = ()  # what the field model found
     stale_areas: tuple[str, ...] = ()
     changes_pu: tuple[float, ...] = ()  # the largest voltage change of each iteration
 

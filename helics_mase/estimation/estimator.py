@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
-from helics_mase.estimation.agents.ams import Ams
-from helics_mase.estimation.agents.dso import Dso
+from helics_mase.estimation.ams import Ams
+from helics_mase.estimation.boundary import Rounds, Standby
+from helics_mase.estimation.coordinator import Dso
 from helics_mase.estimation.estimate import Estimate
-from helics_mase.estimation.methods.flow import Simulator
-from helics_mase.estimation.problem.routing import Router
-from helics_mase.estimation.rounds.team import Rounds, Standby
+from helics_mase.estimation.power_flow import Simulator
+from helics_mase.estimation.routing import Router
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.model import Network

@@ -13,6 +13,7 @@ from helics_mase.errors import InputError, unknown
 class Settings:
     """The `[estimator]` table of a scenario; `docs/scenario.md` describes each field."""
 
+    model: Literal["auto", "exact", "field"] = "auto"
     method: Literal["gradient", "newton"] = "gradient"
     feedback: Literal["areas", "opendss", "linear"] = "areas"
     sensitivities: Literal["operating", "no_load"] = "operating"

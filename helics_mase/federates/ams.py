@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import json
 
+from helics_mase.estimation.boundary import Reply, Request
 from helics_mase.estimation.estimate import Estimate, Rejection
-from helics_mase.estimation.rounds.messages import Reply, Request
 from helics_mase.federates import clock
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest

@@ -8,10 +8,10 @@ from collections.abc import Generator
 from contextlib import ExitStack
 from dataclasses import astuple, replace
 
-from helics_mase.estimation.agents.dso import Dso
+from helics_mase.estimation.boundary import Reply, Request
+from helics_mase.estimation.coordinator import Dso
 from helics_mase.estimation.estimate import Estimate
-from helics_mase.estimation.methods.flow import Simulator
-from helics_mase.estimation.rounds.messages import Reply, Request
+from helics_mase.estimation.power_flow import Simulator
 from helics_mase.federates import clock
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest

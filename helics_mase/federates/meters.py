@@ -59,7 +59,7 @@ def numbered(channels: Channels) -> list[tuple[str, str, int]]:
 
 
 def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
-    from helics_mase.estimation.problem.kinds import KINDS
+    from helics_mase.estimation.kinds import KINDS
     from helics_mase.files.readings import read_readings
     from helics_mase.scenario import load_scenario
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from helics_mase.arrays import Bools, Floats, Ints, Names
 from helics_mase.channels import Channels
-from helics_mase.estimation.rounds.team import Standby
+from helics_mase.estimation.boundary import Standby
 from helics_mase.network.areas import Area, Layout
 
 

@@ -7,9 +7,9 @@ import json
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.estimation.agents.ams import Ams
+from helics_mase.estimation.ams import Ams
+from helics_mase.estimation.boundary import Reply, Request
 from helics_mase.estimation.estimate import Estimate
-from helics_mase.estimation.rounds.messages import Reply, Request
 from helics_mase.federates.link import Link
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.models import AreaModel

@@ -7,8 +7,8 @@ import numpy as np
 from helics_mase.arrays import Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.routing import ReadingError, Router, locate
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.routing import ReadingError, Router, locate
 from helics_mase.federates.meters import numbered
 from helics_mase.federates.models import Feed
 from helics_mase.files.readings import read_readings

@@ -7,9 +7,8 @@ import math
 import numpy as np
 
 from helics_mase.channels import Channels
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.routing import ReadingError, locate
-from helics_mase.estimation.problem.sites import Site
+from helics_mase.estimation.kinds import KINDS, Site
+from helics_mase.estimation.routing import ReadingError, locate
 from helics_mase.federates.models import Feed, Sources
 from helics_mase.federation.feeds import make_feed
 from helics_mase.network.areas import Partition

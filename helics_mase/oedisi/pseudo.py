@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
-from helics_mase.estimation.problem.prior import PSEUDO_SHARE
+from helics_mase.estimation.injections import PSEUDO_SHARE
 from helics_mase.oedisi.readings import Readings
 from helics_mase.oedisi.topology import Grid
 

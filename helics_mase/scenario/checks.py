@@ -8,7 +8,7 @@ from ipaddress import IPv4Address
 from typing import Any
 
 from helics_mase.errors import unknown
-from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS
 from helics_mase.limits import MAX_AREAS
 from helics_mase.scenario.coupling import SKIP
 from helics_mase.scenario.schema import Scenario

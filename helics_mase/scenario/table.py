@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS
 
 MAX_SECONDS = 1e9  # HELICS counts nanoseconds in 63 bits
 

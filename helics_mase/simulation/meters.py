@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from helics_mase.arrays import Floats
-from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS
 from helics_mase.simulation.meter_plan import POSITIONS, MeterPlan
 from helics_mase.simulation.noise import Knots, Stream, generator
 

@@ -10,7 +10,7 @@ import numpy as np
 from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError, unknown
-from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS
 from helics_mase.files.meter_lists import read_meter_list
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network, offsets

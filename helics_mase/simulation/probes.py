@@ -8,7 +8,7 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, sum_by
 from helics_mase.channels import Channels
-from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import GROUND, Network, offsets
 from helics_mase.simulation.batch import Batch

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.errors import InputError
-from helics_mase.estimation.problem.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS
 from helics_mase.network.model import Network
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
-from helics_mase.estimation.algebra.blocks import (
+from helics_mase.estimation.block_lu import (
     BlockMatrix,
     Entries,
     Pattern,
     complex_blocks,
     conjugate_blocks,
 )
-from helics_mase.estimation.problem.elements import Elements
+from helics_mase.estimation.injections import Elements
 from helics_mase.network.model import GROUND, Network, offsets
 
 # A task that solves yields its part of a `Reply`, and is resumed with the boundary's values.

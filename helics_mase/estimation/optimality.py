@@ -17,10 +17,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints
-from helics_mase.estimation.algebra.blocks import Entries, Pattern
-from helics_mase.estimation.algebra.systems import System, couplings
-from helics_mase.estimation.problem.elements import Elements
-from helics_mase.estimation.problem.meters import Meters
+from helics_mase.estimation.block_lu import Entries, Pattern
+from helics_mase.estimation.injections import Elements
+from helics_mase.estimation.jacobian import System, couplings
+from helics_mase.estimation.measurements import Measurements
 from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND
 
@@ -30,7 +30,9 @@ _TAP_VARIANCE = 1e-12  # too small to move an estimate, yet enough to give a tap
 class Optimality:
     """Vectors are complex, (nodes + ground + meters + taps, 2): V and λ, or one real unknown."""
 
-    def __init__(self, area: Area, elements: Elements, meters: Meters, taps: list[int]) -> None:
+    def __init__(
+        self, area: Area, elements: Elements, meters: Measurements, taps: list[int]
+    ) -> None:
         self._elements, self._meters, self._branches = elements, meters, area.network.branches
         self.taps, size = taps, len(area.network.nodes)
         self._first, count = size + 1, meters.count + len(taps)

@@ -7,15 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from helics_mase.errors import ConvergenceError
-from helics_mase.estimation.agents import intake, outputs
-from helics_mase.estimation.agents.snapshot import START_PU, Solver
-from helics_mase.estimation.agents.tracking import Tracker
+from helics_mase.estimation import bad_data, intake, outputs
+from helics_mase.estimation.boundary import Rounds, Standby, Team, Totals
 from helics_mase.estimation.estimate import Estimate, Rejection
-from helics_mase.estimation.methods import bad_data
-from helics_mase.estimation.methods.flow import Simulator
-from helics_mase.estimation.methods.progress import Progress
-from helics_mase.estimation.rounds.team import Rounds, Standby, Team, Totals
+from helics_mase.estimation.power_flow import Simulator
+from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.snapshot import START_PU, Solver
+from helics_mase.estimation.tracking import Tracker
 from helics_mase.network.areas import Layout
 
 _TRACKING_PU = 1e-4

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.arrays import Floats
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.methods.flow import DRIFT_PU
-from helics_mase.estimation.methods.progress import Progress
-from helics_mase.estimation.rounds.state import AreaState, distance, task
-from helics_mase.estimation.rounds.team import Rounds, Team
+from helics_mase.estimation.area import AreaState, distance, task
+from helics_mase.estimation.boundary import Rounds, Team
+from helics_mase.estimation.jacobian import Solving
+from helics_mase.estimation.power_flow import DRIFT_PU
+from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
 
 _MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
-from helics_mase.estimation.rounds.state import AreaState, task
+from helics_mase.estimation.area import AreaState, task
 
 
 def own_voltage(state: AreaState) -> Complexes:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints, sum_by
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.rounds.state import AreaState, task
-from helics_mase.estimation.rounds.team import Rounds, Team, Totals
+from helics_mase.estimation.area import AreaState, task
+from helics_mase.estimation.boundary import Rounds, Team, Totals
+from helics_mase.estimation.jacobian import Solving
 
 BEYOND_CHANCE = 1e-6
 _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading

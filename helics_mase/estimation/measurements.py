@@ -9,14 +9,13 @@ from itertools import groupby
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, sum_by
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.sites import Site
+from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.network.model import GROUND, Network
 
 _MOST_PRECISE = 1e-4  # of the kind's default: what a sigma of zero stands for
 
 
-class Meters:
+class Measurements:
     """Meters, grouped by kind. Each sums terms, and a term weighs a few nodes: its entries.
 
     A term has a voltage u = Σ across · V and a current i = Σ through · V.

@@ -6,14 +6,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from helics_mase.errors import ConvergenceError
-from helics_mase.estimation.agents import intake
-from helics_mase.estimation.methods import bad_data, gradient
-from helics_mase.estimation.methods.flow import Feedback, Simulator
-from helics_mase.estimation.methods.newton import Newton
-from helics_mase.estimation.methods.progress import Progress
-from helics_mase.estimation.methods.step_size import StepSize
-from helics_mase.estimation.rounds.team import Rounds, Team, Totals
+from helics_mase.estimation import bad_data, gradient, intake
+from helics_mase.estimation.boundary import Rounds, Team, Totals
+from helics_mase.estimation.gauss_newton import Newton
+from helics_mase.estimation.power_flow import Feedback, Simulator
+from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.step_size import StepSize
 from helics_mase.network.areas import Layout
 
 START_PU = 1e-2  # the meters are looked at after a sweep this small, which leaves about 1e-4

@@ -6,15 +6,15 @@ import numpy as np
 
 from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
+from helics_mase.estimation import injections as priors
 from helics_mase.estimation.estimate import Rejection
-from helics_mase.estimation.problem import prior as priors
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.meters import Meters
-from helics_mase.estimation.problem.routing import locate, position_fault
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.measurements import Measurements
+from helics_mase.estimation.routing import locate, position_fault
 from helics_mase.network.model import Network
 
 
-class Inputs:
+class Readings:
     """Positions and forecasts hold until changed. With `hold`, so do power readings."""
 
     def __init__(self, network: Network, hold: bool) -> None:
@@ -34,7 +34,7 @@ class Inputs:
         self.meter_rows = rows[
             np.argsort([channels.kinds[r] for r in rows.tolist()], kind="stable")
         ]
-        self.meters = Meters(
+        self.meters = Measurements(
             self._network,
             [channels.kinds[r] for r in self.meter_rows],
             [sites[r] for r in self.meter_rows],

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.arrays import Floats
-from helics_mase.estimation.algebra.block_kernels import compiled
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.methods.sensitivity import respond
-from helics_mase.estimation.methods.step_size import StepSize
-from helics_mase.estimation.rounds.state import AreaState, task
-from helics_mase.estimation.rounds.team import Rounds, Team
+from helics_mase.estimation.area import AreaState, task
+from helics_mase.estimation.block_lu import compiled
+from helics_mase.estimation.boundary import Rounds, Team
+from helics_mase.estimation.jacobian import Solving
+from helics_mase.estimation.sensitivity import respond
+from helics_mase.estimation.step_size import StepSize
 
 _MOST_RETREATS = 3  # in a row; the earlier cost may itself have been too low
 _STOPPED = 0.01  # the share of the last step that bounds may stop before it is forgotten

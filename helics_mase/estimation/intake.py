@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from helics_mase.estimation.rounds.state import AreaState, task
+from helics_mase.estimation.area import AreaState, task
 
 _DEAD_PU = 0.1
 _JUMP = 0.05  # of a forecast: more than this in one step is a set-point, not the time of day

@@ -6,10 +6,10 @@ import zlib
 
 import numpy as np
 
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.methods.sensitivity import respond, respond_back
-from helics_mase.estimation.rounds.state import AreaState, task
-from helics_mase.estimation.rounds.team import Rounds, Team
+from helics_mase.estimation.area import AreaState, task
+from helics_mase.estimation.boundary import Rounds, Team
+from helics_mase.estimation.jacobian import Solving
+from helics_mase.estimation.sensitivity import respond, respond_back
 from helics_mase.estimation.settings import Settings
 
 _ITERATIONS = 5

@@ -8,10 +8,10 @@ import numpy as np
 
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
-from helics_mase.estimation.agents import outputs, tracking  # noqa: F401 - for all the tasks
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.rounds.messages import Reply, Request
-from helics_mase.estimation.rounds.state import TASKS, AreaState
+from helics_mase.estimation import outputs, tracking  # noqa: F401 - for all the tasks
+from helics_mase.estimation.area import TASKS, AreaState
+from helics_mase.estimation.boundary import Reply, Request
+from helics_mase.estimation.jacobian import Solving
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Area
 

@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
-from helics_mase.estimation.algebra.block_kernels import compiled
-from helics_mase.estimation.algebra.blocks import Pattern
-from helics_mase.estimation.algebra.optimality import Optimality
-from helics_mase.estimation.algebra.systems import System, couplings
-from helics_mase.estimation.problem.elements import Elements
-from helics_mase.estimation.problem.inputs import Inputs
-from helics_mase.estimation.rounds.messages import Reply
+from helics_mase.estimation.block_lu import Pattern, compiled
+from helics_mase.estimation.boundary import Reply
+from helics_mase.estimation.injections import Elements
+from helics_mase.estimation.jacobian import System, couplings
+from helics_mase.estimation.optimality import Optimality
+from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Area
 
@@ -36,7 +35,7 @@ class AreaState:
     def __init__(self, area: Area, settings: Settings, stream: bool) -> None:
         self.area, self.network, self.settings = area, area.network, settings
         self.reply = Reply(area.name, 0)
-        self.inputs = Inputs(self.network, hold=stream)
+        self.inputs = Readings(self.network, hold=stream)
         self.elements = Elements(self.network)
         self.size = len(self.network.nodes)
         pattern = Pattern(

@@ -8,9 +8,9 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import ConvergenceError
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.rounds.state import AreaState, distance, task
-from helics_mase.estimation.rounds.team import Rounds, Team, Totals
+from helics_mase.estimation.area import AreaState, distance, task
+from helics_mase.estimation.boundary import Rounds, Team, Totals
+from helics_mase.estimation.jacobian import Solving
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Layout
 

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from helics_mase.estimation.agents import intake
-from helics_mase.estimation.agents.snapshot import START_PU, Solver
-from helics_mase.estimation.methods import bad_data
-from helics_mase.estimation.methods.gradient import find_gradient
-from helics_mase.estimation.methods.progress import Progress
-from helics_mase.estimation.methods.steps import descend
-from helics_mase.estimation.rounds.state import AreaState, distance, task
-from helics_mase.estimation.rounds.team import Rounds, Team, Totals
+from helics_mase.estimation import bad_data, intake
+from helics_mase.estimation.area import AreaState, distance, task
+from helics_mase.estimation.boundary import Rounds, Team, Totals
+from helics_mase.estimation.gradient import find_gradient
+from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.snapshot import START_PU, Solver
+from helics_mase.estimation.steps import descend
 
 _STIFF = 20.0  # a curvature whose step still forgets within about this many iterations
 _CALIBRATE_EVERY = 200  # steps; the feeder's stiffness also drifts with its loading

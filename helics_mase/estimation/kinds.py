@@ -1,11 +1,19 @@
-"""From a reading's location, as text, to its place in a network."""
+"""Every kind of reading: where it can be, what it measures, and its default sigma.
+
+To add a kind of meter, write its function and add a line to `KINDS`. The estimator, the simulated
+meters and scenarios all take it from there.
+"""
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import InputError, unknown
 from helics_mase.network.model import GROUND, Network
 
@@ -103,3 +111,69 @@ def _check_conductor(location: str, number: int, count: int) -> None:
         raise InputError(
             f"{location!r} names conductor {number}, but it has conductors 1 to {count}"
         )
+
+
+# From the voltage u, the current i and the base kV: the value h, and a and b in
+# dh = Re(conj(a) du + conj(b) di).
+Measured = tuple[Floats, Complexes | float, Complexes | float]
+_TINY = 1e-30  # keeps a dead node's derivative finite
+
+
+def _magnitude(u: Complexes, i: Complexes, kv: Floats) -> Measured:
+    size = np.abs(u)
+    return size, u / (size + _TINY), 0.0
+
+
+def _angle(u: Complexes, i: Complexes, kv: Floats) -> Measured:
+    return np.degrees(np.angle(u)), 1j * math.degrees(1) * u / (np.abs(u) ** 2 + _TINY), 0.0
+
+
+def _real_flow(u: Complexes, i: Complexes, kv: Floats) -> Measured:
+    return (u * i.conj()).real, i, u
+
+
+def _reactive_flow(u: Complexes, i: Complexes, kv: Floats) -> Measured:
+    return (u * i.conj()).imag, 1j * i, -1j * u
+
+
+def _current(u: Complexes, i: Complexes, kv: Floats) -> Measured:
+    size = np.abs(i)
+    return size / kv, 0.0, i / (size + _TINY) / kv
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A meter sees the network's voltages; the other roles set the prior or the network itself."""
+
+    role: Literal["meter", "power", "forecast", "position"]
+    unit: Literal["pu", "deg", "kW", "kvar", "A", "ratio", "steps"]
+    locate: Callable[[Network, str], Site]
+    measure: Callable[[Complexes, Complexes, Floats], Measured] | None = None
+    column: int = 0  # 0 for kW, 1 for kvar
+    sigma: float = 0.0  # the default is this, or
+    relative_sigma: float = 0.0  # this share of the reading if that is more
+    period: float = math.inf  # readings this far apart are the same
+    gross: float = math.inf  # a reading this far from the power flow cannot be true
+    signed: bool = True
+
+    @property
+    def on_branch(self) -> bool:
+        return self.locate in (conductor, conductors)
+
+
+_FLOW: dict[str, Any] = {"sigma": 1.0, "relative_sigma": 0.02}
+KINDS: dict[str, Kind] = {
+    "v_pu": Kind("meter", "pu", node_or_pair, _magnitude, sigma=0.01, gross=0.45, signed=False),
+    "angle_deg": Kind("meter", "deg", node, _angle, sigma=0.1, period=360, gross=45),
+    "p_kw": Kind("power", "kW", element),
+    "q_kvar": Kind("power", "kvar", element, column=1),
+    "flow_kw": Kind("meter", "kW", conductors, _real_flow, **_FLOW),
+    "flow_kvar": Kind("meter", "kvar", conductors, _reactive_flow, **_FLOW),
+    "current_a": Kind(
+        "meter", "A", conductor, _current, sigma=0.2, relative_sigma=0.02, signed=False
+    ),
+    "tap": Kind("position", "ratio", transformer, signed=False),
+    "closed": Kind("position", "steps", switch, signed=False),
+    "forecast_kw": Kind("forecast", "kW", element),
+    "forecast_kvar": Kind("forecast", "kvar", element, column=1),
+}

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError, unknown
-from helics_mase.estimation.problem.kinds import KINDS
-from helics_mase.estimation.problem.sites import Site
+from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Partition
 from helics_mase.network.model import Network

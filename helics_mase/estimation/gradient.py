@@ -8,16 +8,16 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats
-from helics_mase.estimation.algebra.block_kernels import compiled
-from helics_mase.estimation.algebra.systems import Solving
-from helics_mase.estimation.methods import steps
-from helics_mase.estimation.methods.flow import Feedback
-from helics_mase.estimation.methods.progress import Progress
-from helics_mase.estimation.methods.sensitivity import solve_multiplier
-from helics_mase.estimation.methods.step_size import StepSize
-from helics_mase.estimation.rounds.state import AreaState, task
-from helics_mase.estimation.rounds.team import Rounds, Team
+from helics_mase.estimation import steps
+from helics_mase.estimation.area import AreaState, task
+from helics_mase.estimation.block_lu import compiled
+from helics_mase.estimation.boundary import Rounds, Team
+from helics_mase.estimation.jacobian import Solving
+from helics_mase.estimation.power_flow import Feedback
+from helics_mase.estimation.progress import Progress
+from helics_mase.estimation.sensitivity import solve_multiplier
 from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.step_size import StepSize
 
 # A small step alone proves nothing when the steps are short. The gradient, in sigmas, bounds the
 # states' distance from the optimum, and one sigma of state moves a voltage by about this much.

@@ -9,7 +9,7 @@ from collections.abc import Generator
 from typing import Any
 
 from helics_mase.arrays import Complexes, Floats
-from helics_mase.estimation.rounds.state import AreaState
+from helics_mase.estimation.area import AreaState
 
 _Product = Generator[dict[str, Any], Floats, Floats]
 

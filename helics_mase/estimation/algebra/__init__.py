@@ -1,1 +1,0 @@
-"""Sparse linear systems, solved area by area."""

@@ -1,1 +1,0 @@
-"""The weighted least-squares problem: readings, elements and bounds."""
