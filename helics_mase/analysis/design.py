@@ -59,6 +59,7 @@ def method_settings(method: str, iterations: int) -> Settings:
     """Bad-data tests are off, as the paper has none and every reading is sound."""
     plain = method == "plain_gradient"
     return Settings(
+        model="exact",
         method="newton" if method == "newton" else "gradient",
         step="fixed" if plain else "conjugate",
         sensitivities="no_load" if plain else "operating",

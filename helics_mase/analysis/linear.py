@@ -21,6 +21,7 @@ from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import MaseWarning
 from helics_mase.estimation import kinds
+from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.block_lu import complex_blocks, conjugate_blocks
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.injections import Elements
@@ -40,8 +41,9 @@ class Linearisation:
         positions: Mapping[int, float] | None = None,
         operating_point: tuple[Complexes, Floats] | None = None,
     ) -> None:
-        self._positions, self._size = positions or {}, len(network.nodes)
-        jacobian = _admittance(network, self._positions)
+        self._admittance, self._size = Admittance(network), len(network.nodes)
+        self._admittance.move(positions or {})
+        jacobian = _admittance(network, self._admittance.positions)
         self._factor = splu(jacobian, "MMD_AT_PLUS_A")
         self.voltage = self._factor.solve(network.source_current.view(float)).view(complex)
         elements = Elements(network)
@@ -77,7 +79,7 @@ class Linearisation:
 
     def rows(self, meters: Measurements) -> sparse.csr_array:
         """C, (meters, 2N)."""
-        meters.follow(self._positions)
+        meters.follow(self._admittance)
         coefficient = meters.measure(self.voltage)[1].view(float)
         at = np.repeat(meters.meter, 2), (2 * meters.node[:, None] + [0, 1]).ravel()
         return sparse.csr_array((coefficient, at), (meters.count, 2 * self._size))

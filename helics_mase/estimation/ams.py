@@ -3,64 +3,113 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
-from helics_mase.estimation import outputs, tracking  # noqa: F401 - for all the tasks
-from helics_mase.estimation.area import TASKS, AreaState
-from helics_mase.estimation.boundary import Reply, Request
-from helics_mase.estimation.jacobian import Solving
+from helics_mase.estimation.area import AreaState
+from helics_mase.estimation.bad_data import AreaResiduals
+from helics_mase.estimation.boundary import Reply, Request, Solving
+from helics_mase.estimation.field import FieldState
+from helics_mase.estimation.gauss_newton import AreaNewton
+from helics_mase.estimation.gradient import AreaGradient
+from helics_mase.estimation.power_flow import AreaFlow
+from helics_mase.estimation.readings import Readings
+from helics_mase.estimation.report import AreaReport, FieldReport
 from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.step_size import AreaCurvature
+from helics_mase.estimation.switches import AreaSwitches
+from helics_mase.estimation.whole_steps import AreaPositions
 from helics_mase.network.areas import Area
+
+
+class Model:
+    """An area's state in one model, and the objects whose public methods the DSO may call."""
+
+    def __init__(self, state: AreaState) -> None:
+        self.state, self.report = state, AreaReport(state)
+        gradient, residuals = AreaGradient(state), AreaResiduals(state)
+        parts = [state, gradient, residuals, AreaFlow(state), AreaNewton(state)]
+        parts.append(AreaCurvature(state, gradient))
+        if isinstance(state, FieldState):
+            positions, switches = AreaPositions(state, residuals), AreaSwitches(state, residuals)
+            self.report = FieldReport(state, positions, switches)
+            parts += [positions, switches]
+        self.parts = {
+            kind.__name__: part for part in (*parts, self.report) for kind in type(part).__mro__[:-1]
+        }
 
 
 class Ams:
     """The DSO has one too, for its own part. In a `stream`, each time follows on from the last."""
 
     def __init__(self, area: Area, settings: Settings, stream: bool) -> None:
-        self.state = AreaState(area, settings, stream)
+        self._area, self._settings = area, settings
+        self._readings = Readings(area.network, hold=stream)
+        self._models: dict[bool, Model] = {}
+        self._solving: Solving[Any] | None = None
+        self._reply, self._field = Reply(area.name, 0, []), False
         self.seconds = 0.0  # spent computing, in all
-        self._solving: Solving | None = None
+
+    @property
+    def model(self) -> Model:
+        """The one that was last used. Each is made when it is first needed."""
+        if self._field not in self._models:
+            kind = FieldState if self._field else AreaState
+            self._models[self._field] = Model(kind(self._area, self._readings, self._settings))
+        model = self._models[self._field]
+        if model.state.channels is not self._readings.channels:
+            model.state.bind()
+        return model
 
     def bind(self, channels: Channels) -> None:
         """Say what the entries of later readings are."""
-        if channels != self.state.inputs.channels:
-            self.state.inputs.bind(channels)
-            self.state.forget_meters()
+        if channels != self._readings.channels:
+            self._readings.bind(channels)
 
     def read(self, value: Floats, sigma: Floats) -> None:
         started = time.perf_counter()
-        self.state.inputs.take(value, sigma)
+        self._readings.take(value, sigma)
         self.seconds += time.perf_counter() - started
 
     def answer(self, request: Request) -> Reply | None:
         """A repeated request gets the same reply again; a late or out-of-turn one gets none."""
-        state = self.state
-        if request.number == state.reply.number:
-            return state.reply
-        if request.number < state.reply.number:
+        if request.number == self._reply.number:
+            return self._reply
+        if request.number < self._reply.number:
             return None
-        if request.number > state.reply.number + 1 and not request.opens_step:
+        if request.number > self._reply.number + 1 and not request.opens_step:
             return None
         started = time.perf_counter()
-        state.reply = Reply(state.area.name, request.number)
+        reply = self._reply = Reply(self._area.name, request.number, [])
         solving, self._solving = self._solving, None
         with np.errstate(all="ignore"):  # divergence is noticed from the results
             if solving is not None and request.boundary is not None:
-                _finish(solving, request.boundary)
-            for name, arguments in request.tasks:
-                self._solving = TASKS[name](state, *arguments)
-            if self._solving is not None:
-                vars(state.reply).update(next(self._solving))
+                reply.results.append(_finish(solving, request.boundary))
+            for name, field, arguments in request.calls:
+                result = self._call(name, field, arguments)
+                if isinstance(result, Generator):
+                    self._solving, reply.equivalent = result, next(result)
+                else:
+                    reply.results.append(result)
         self.seconds += time.perf_counter() - started
-        return state.reply
+        return reply
+
+    def _call(self, name: str, field: bool, arguments: list[Any]) -> Any:
+        kind, _, method = name.partition(".")
+        assert not method.startswith("_"), name
+        if kind == Readings.__name__:
+            return getattr(self._readings, method)(*arguments)
+        self._field = field
+        return getattr(self.model.parts[kind], method)(*arguments)
 
 
-def _finish(solving: Solving, boundary: Floats) -> None:
+def _finish(solving: Solving[Any], boundary: Floats) -> Any:
     try:
         solving.send(boundary)
-    except StopIteration:
-        return
-    raise AssertionError("a task may solve only once")
+    except StopIteration as stop:
+        return stop.value
+    raise AssertionError("a call may solve only once")

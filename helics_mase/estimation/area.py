@@ -1,88 +1,112 @@
-"""All that an area holds between rounds, and the register of tasks that act on it."""
+"""What an AMS holds between rounds, and how it takes in a step's readings."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats
+from helics_mase.arrays import Bools, Complexes, Floats
+from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.block_lu import Pattern, compiled
-from helics_mase.estimation.boundary import Reply
-from helics_mase.estimation.injections import Elements
+from helics_mase.estimation.boundary import AnyOf
+from helics_mase.estimation.injections import Elements, Prior
 from helics_mase.estimation.jacobian import System, couplings
+from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.optimality import Optimality
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.unknowns import Columns, Unknowns
 from helics_mase.network.areas import Area
 
-TASKS: dict[str, Callable[..., Any]] = {}
-_Task = TypeVar("_Task", bound=Callable[..., Any])
+DEAD_PU = 0.1
+_JUMP = 0.05  # of a forecast: more than this in one step is a set-point, not the time of day
 
 
-def task(function: _Task) -> _Task:
-    """Let the DSO ask every area to call `function(state, ...)`. Nothing else can be asked for."""
-    assert function.__name__ not in TASKS
-    TASKS[function.__name__] = function
-    return function
+class Switching(NamedTuple):
+    moved: AnyOf  # a tap, a bank or a switch
+    rewired: AnyOf  # a line is among them
+
+
+class Weighing(NamedTuple):
+    ammeters_wait: AnyOf
+    outdated: AnyOf  # the kept factor, or step size, was made for other sigmas
 
 
 class AreaState:
-    """Node arrays have one entry more than the area has nodes: the last is ground."""
+    """The paper's problem, in which the model is exact. `FieldState` adds to it.
 
-    def __init__(self, area: Area, settings: Settings, stream: bool) -> None:
-        self.area, self.network, self.settings = area, area.network, settings
-        self.reply = Reply(area.name, 0)
-        self.inputs = Readings(self.network, hold=stream)
-        self.elements = Elements(self.network)
+    Node arrays have one entry more than the area has nodes: the last is ground.
+    """
+
+    field = False
+
+    def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
+        self.area, self.network, self.readings, self.settings = area, area.network, readings, settings
         self.size = len(self.network.nodes)
-        pattern = Pattern(
-            np.arange(self.size), area.interior, *couplings(self.network, self.elements)
-        )
-        self.no_load = System("no_load", self.network, self.elements, pattern)
-        self.jacobian = System("jacobian", self.network, self.elements, pattern)
+        self.admittance = Admittance(self.network)
+        self.elements = Elements(self.network, phases_apart=self.field)
+        links = couplings(self.admittance, self.elements)
+        pattern = Pattern(np.arange(self.size), area.interior, *links)
+        self.no_load = System("no_load", self.admittance, self.elements, pattern)
+        self.jacobian = System("jacobian", self.admittance, self.elements, pattern)
         self.source_current = np.append(self.network.source_current, 0j)
-        self.positions: dict[int, float] = {}
 
         # The iterate.
-        self.power = self.inputs.prior.pseudo.copy()  # the paper's (p, q)
-        self.forecast = self.inputs.default.pseudo  # the one that `power` has followed
+        self.power = np.zeros((self.elements.count, 2))  # the paper's (p, q)
         self.voltage, self.no_load_voltage, self.multiplier = np.zeros((3, self.size + 1), complex)
+        self._forecast = readings.default.pseudo  # the one that `power` has followed
         # Where the Jacobian was factored.
         self.kept_voltage = self.voltage
         self.kept_slopes = np.zeros(len(self.elements.element), complex)
-        # The gradient method's memory.
-        self.gradient, self.direction, self.last_step, self.probe = np.zeros((4, *self.power.shape))
-        self.last_power = self.power
-        self.metric = np.zeros_like(self.power)
-        self.forget_meters()
+        self.bind()
 
-    def forget_meters(self) -> None:
-        """Size the per-meter arrays for the present meters."""
-        count = self.inputs.meters.count
-        self.weight, self.calibrated_weight = np.zeros((2, count))  # 1/σ², or 0 when unused
-        self.response, self.last_response = np.zeros((2, count))
-        self.excluded_error: dict[int, float] = {}  # by row of the readings, when it was rejected
-        self.inputs.meters.follow(self.positions)
+    def bind(self) -> None:
+        """Size all that is by meter for the readings' present channels."""
+        self.channels = self.readings.channels
+        self.meters, self.unknowns = self._meters_and_unknowns()
+        self.meters.follow(self.admittance)
+        self.weight, self.calibrated_weight = np.zeros((2, self.meters.count))  # 1/σ², or 0
+        self.nu = np.zeros(self.meters.count)
+        self.meter_value = np.full(self.meters.count, np.nan)
+        # Every area has the common unknowns; only the DSO's part counts their prior.
+        self.counted_unknowns = np.arange(self.unknowns.count) < self.unknowns.own
+        self.counted_unknowns |= self.area.name == "dso"
         vars(self).pop("optimality", None)
+
+    def _meters_and_unknowns(self) -> tuple[Measurements, Unknowns]:
+        meters = self.readings.meters
+        return meters, Unknowns(self.network, meters, self.readings.taps, field=False)
 
     @cached_property
     def optimality(self) -> Optimality:
-        return Optimality(self.area, self.elements, self.inputs.meters, self.inputs.taps)
+        return Optimality(self)
+
+    @property
+    def prior(self) -> Prior:
+        return self.readings.prior
+
+    @property
+    def positions(self) -> dict[int, float]:
+        return self.readings.positions
 
     @property
     def delivered(self) -> Floats:
         """The estimated kW and kvar, which are zero on dead nodes."""
-        return self.power * self.elements.live[:, None]
+        return (self.power * self.elements.live[:, None])[: len(self.network.injections.names)]
 
     def zeros(self) -> Complexes:
         return np.zeros(self.size + 1, complex)
 
+    def energise(self, no_load_voltage: Complexes) -> None:
+        self.no_load_voltage = no_load_voltage
+        self.elements.energise(no_load_voltage)
+
     def measure(self) -> tuple[Floats, Complexes]:
         """The used meters' residuals h(V) - z, zero for the others, and their coefficients C."""
-        meters, reading = self.inputs.meters, self.inputs.meter_value
+        meters, reading = self.meters, self.meter_value
         if self.settings.feedback == "linear":
             value, coefficient = meters.measure(self.no_load_voltage)
             # The paper's model is linear in the squared magnitude: this is (v² - z²) / 2z.
@@ -91,28 +115,146 @@ class AreaState:
             coefficient = coefficient * scale[meters.meter]
             residual = offset + meters.respond(coefficient, self.voltage - self.no_load_voltage)
         else:
-            value, coefficient = meters.measure(self.voltage)
-            residual = meters.difference(value, reading)
+            residual, coefficient = self.residuals(self.voltage), meters.measure(self.voltage)[1]
         return np.where(self.weight > 0, residual, 0), coefficient
 
-    def add(self, **values: Any) -> None:
-        self.reply.sums.update(values)
+    def residuals(self, voltage: Complexes) -> Floats:
+        return self.meters.difference(self.meters.measure(voltage)[0], self.meter_value)
 
-    def peak(self, **values: Any) -> None:
-        """Report the largest magnitude in each array; NaN counts as infinite."""
-        for name, value in values.items():
-            largest = value if isinstance(value, float) else float(np.abs(value).max(initial=0))
-            largest = np.inf if largest != largest else largest
-            self.reply.peaks[name] = max(largest, self.reply.peaks.get(name, 0))
+    # The state as the gradient method sees it: one flat array x, its prior and its derivatives.
 
-    def move_to(self, voltage: Complexes) -> None:
-        self.peak(change=distance(voltage, self.voltage))
-        self.voltage = voltage
+    @property
+    def x(self) -> Floats:
+        return self.power.reshape(-1)
+
+    @x.setter
+    def x(self, x: Floats) -> None:
+        self.power = x.reshape(-1, 2)
+
+    @property
+    def x_prior(self) -> Prior:
+        return self.readings.prior.flat
+
+    @property
+    def x_movable(self) -> Bools:
+        return self.elements.live_states
+
+    @property
+    def x_counted(self) -> slice:
+        """The part of x that counts in this area's sums."""
+        return slice(None)
+
+    @property
+    def x_signs(self) -> Floats:
+        """Which way each state raises the voltages."""
+        return np.repeat(self.network.injections.sign[self.elements.whole], 2)
+
+    def x_pull(self, at: Complexes, multiplier: Complexes, nu: Floats) -> Floats:
+        """The meters' part of the gradient by x: α and β."""
+        return self.elements.alpha_beta(at, multiplier).reshape(-1)
+
+    def x_push(self, at: Complexes, change: Floats) -> tuple[Complexes, Floats | float]:
+        """The currents that a change of x injects, and what it does to the meters directly."""
+        return self.elements.inject(self.zeros(), at, change), 0.0
+
+    # The other unknowns, as the optimality system needs them.
+
+    def unknowns_pull(
+        self, columns: Columns, multiplier: Complexes, nu: Floats, along_lines: Complexes
+    ) -> Floats:
+        return self.unknowns.pull(columns, multiplier, nu)
+
+    def common_columns(self, columns: Columns) -> Iterable[tuple[Complexes, Floats]]:
+        return ()
+
+    # What the DSO can ask for.
+
+    def follow_positions(self) -> Switching:
+        positions = self.positions
+        moved = self.admittance.move(positions) if positions != self.admittance.positions else []
+        if moved:
+            self.meters.follow(self.admittance)
+        return Switching(bool(moved), any(bool(self.admittance.is_line[b]) for b in moved))
+
+    def readmit_all(self) -> None:
+        """Let readings that were rejected earlier be judged afresh."""
+        self.readings.readmit_all()
+
+    def start_from_prior(self, within_ratings: bool) -> None:
+        readings = self.readings
+        bounds = readings.default if within_ratings else readings.prior
+        self.power, self._forecast = bounds.clip(readings.prior.pseudo), readings.default.pseudo
+        self.multiplier, self.nu = self.zeros(), np.zeros(self.meters.count)
+
+    def start_from_last(self) -> AnyOf:
+        """Carry the last estimate on by the change in the forecast. Says whether that jumped."""
+        default = self.readings.default
+        change, self._forecast = default.pseudo - self._forecast, default.pseudo
+        self.power = self.readings.prior.clip(self.power + change)
+        return self._jumped(change)
+
+    def _jumped(self, change: Floats) -> bool:
+        return bool((change**2 > (2 * _JUMP) ** 2 * self.readings.default.variance).any())
+
+    def take_pseudo(self) -> None:
+        self.power = self.readings.prior.pseudo
+
+    def weigh_meters(self, readmit: bool = False, ammeters: bool = True) -> Weighing:
+        """Decide which meters count now."""
+        meters, settings = self.meters, self.settings
+        self.meter_value = self._meter_readings()[0]
+        usable = meters.live(self.no_load_voltage)
+        if settings.bad_data:
+            off = np.abs(self.residuals(self.voltage))
+            if readmit and self.readings.excluded:
+                self.readings.readmit(off, self.power)
+            usable &= ~self._implausible(off, dead=~usable)
+        _, sigma, given = self._meter_readings()
+        usable &= given
+        waiting = usable & meters.is_current & (not ammeters)
+        self.weight = np.where(usable & ~waiting, sigma**-2.0, 0)
+        return Weighing(bool(waiting.any()), self._outdated())
+
+    def _meter_readings(self) -> tuple[Floats, Floats, Bools]:
+        readings = self.readings
+        return readings.meter_value, readings.meter_sigma, readings.meter_usable
+
+    def _outdated(self) -> bool:
+        if self.settings.method == "newton":
+            return not self.optimality.serves_meters()
+        tracks = self.settings.iterations_per_step > 0
+        return tracks and bool((self.weight > 1.3 * self.calibrated_weight).any())
+
+    def _implausible(self, off: Floats, dead: Bools) -> Bools:
+        """Readings so far off, such as volts for per unit, that a fit of them would be wrecked."""
+        readings, meters = self.readings, self.meters
+        gross = off > meters.gross
+        if gross.any():  # the power flow may be far from the truth, and no load is always possible
+            gross &= np.abs(self.residuals(self.no_load_voltage)) > meters.gross
+        gross &= ~dead | meters.is_magnitude  # a dead node has no angle
+        gross |= ~dead & meters.is_magnitude & (self.meter_value < DEAD_PU) & (off > 3 * DEAD_PU)
+        if readings.implausible:
+            for row in readings.implausible.keys() & readings.meter_rows.tolist():
+                del readings.implausible[row]
+        for meter in np.flatnonzero(gross):
+            reason = f"it is {off[meter]:.4g} from the power flow; check its unit and location"
+            if dead[meter]:
+                reason = "the switch states leave this node dead"
+            elif meters.is_magnitude[meter] and self.meter_value[meter] < DEAD_PU:
+                reason = "it reads a live node as dead; check the meter, and the `closed` readings"
+            readings.implausible[int(readings.meter_rows[meter])] = reason
+        return gross
+
+
+def distance(one: Complexes, other: Complexes) -> float:
+    """The largest difference, for a `Peak`."""
+    size = _distance(one, other)
+    return size if size == size else np.inf
 
 
 @compiled
-def distance(one: Complexes, other: Complexes) -> float:
-    """The largest difference, or NaN. NumPy's takes as long as half a sweep."""
+def _distance(one: Complexes, other: Complexes) -> float:
+    """NumPy's takes as long as half a sweep."""
     largest = total = 0.0
     for node in range(len(one)):
         difference = one[node] - other[node]

@@ -1,27 +1,71 @@
 """Bad data: a χ² test of the whole, then normalised residuals to name the culprit.
 
-The suspects are meters, power readings and taps. Each multiplier of the optimality system,
-over its own standard deviation, is a normalised residual. Those deviations are entries of the
-system's inverse, which the areas find together.
+Each multiplier of the optimality system, over its own standard deviation, is a normalised residual.
+Those deviations are entries of the system's inverse, which the areas find together. The suspects
+are meters, power readings and reported positions. In the field model they are also the priors, so
+that a good meter is not blamed for a load, a level or a source that is far from the file's.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from enum import IntEnum
 from statistics import NormalDist
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, Ints, sum_by
-from helics_mase.estimation.area import AreaState, task
-from helics_mase.estimation.boundary import Rounds, Team, Totals
-from helics_mase.estimation.jacobian import Solving
+from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.estimation.area import AreaState
+from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds, Solving, Sum, Sums, largest
+from helics_mase.estimation.field import FieldState
+from helics_mase.estimation.optimality import Solution, Variances
 
 BEYOND_CHANCE = 1e-6
 _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
-# All loads, all generators, or the loads' kvar may be off together by a sigma: a heat wave, a
-# cloud, a power factor. The residuals allow for that, so that no meter is blamed for it.
+# In the exact model all loads, all generators, or the loads' kvar may be off together by a sigma: a
+# heat wave, a cloud, a power factor. The residuals allow for that, so no meter is blamed for it.
 _SHARED = ((-1, (1, 1)), (1, (1, 0)), (-1, (0, 1)))  # the elements' sign, and kW and kvar's part
+# Real loads have heavy tails. One that is this many sigmas off is as likely as a bad voltage meter,
+_AS_LIKELY, _FURTHEST = 8.0, 40.0  # and none is further than this.
+_FLOW_HANDICAP = 4.0  # of χ²: a flow meter is doubted only after the loads behind it
+
+
+class Assessment(NamedTuple):
+    chi_square: Sum
+    freedom: Count
+    worst: Peak  # the largest residual, in sigmas
+
+    def suspicious(self, chance: float = 0.01) -> bool:
+        """Whether the whole fails the χ² test, or one residual alone is large."""
+        return bool(self.freedom) and (
+            self.chi_square > chi_square_limit(self.freedom, chance)
+            or self.worst > _largest_normal(self.freedom, chance)
+        )
+
+    def describe(self) -> str:
+        return (
+            f"the estimate does not fit the readings (chi-square {self.chi_square:,.0f} for "
+            f"{self.freedom:,.0f} degrees of freedom), and no one reading is to blame; check the "
+            "ratings, the source's voltage, the switch states and the sigmas"
+        )
+
+
+class Blame(IntEnum):
+    NOTHING, READING, POSITION, LAW, POWER_PRIOR, UNKNOWN_PRIOR = range(6)
+
+
+class Suspect(NamedTuple):
+    merit: float  # the fall in χ² that blaming it brings, less its handicap
+    score: float  # what is held against the limit, in sigmas
+    blame: int
+    which: int  # a row of the readings, a branch, a flat state or an unknown
+    error: float
+
+
+class Lineup(NamedTuple):
+    shared: Sums
+    suspects: Count
 
 
 def chi_square_limit(freedom: float, chance: float) -> float:
@@ -35,175 +79,193 @@ def _largest_normal(count: float, chance: float) -> float:
     return -NormalDist().inv_cdf(chance / (2 * count))
 
 
-@task
-def assess(state: AreaState) -> None:
-    """The cost, less what the bounds alone force on it, and its degrees of freedom."""
-    inputs, prior = state.inputs, state.inputs.prior
-    misfit = state.measure()[0] * np.sqrt(state.weight)
-    # A state's distance from its reading counts from the nearest point within the bounds.
-    nearest = prior.clip(prior.pseudo)
-    away = (state.power - nearest) * (state.power + nearest - 2 * prior.pseudo)
-    chi_square = misfit @ misfit + np.vdot(away, 1 / prior.variance)
-    freedom = np.count_nonzero(state.weight)
-    if repeats := inputs.repeats:
-        apart = inputs.power_value - prior.pseudo.ravel()[inputs.power_state]
-        apart /= np.sqrt(inputs.power_variance)
-        chi_square, freedom = chi_square + apart @ apart, freedom + repeats
-        state.peak(worst=apart)
-    state.add(chi_square=float(chi_square), freedom=int(freedom))
-    state.peak(worst=misfit)
+class AreaResiduals:
+    def __init__(self, state: AreaState) -> None:
+        self._state = state
+        self.solutions: list[Solution] = []  # the linear problem's, then each shared error's
+
+    def assess_meters(self) -> Assessment:
+        """How far the meters are from the iterate."""
+        state = self._state
+        misfit = state.measure()[0] * np.sqrt(state.weight)
+        return Assessment(float(misfit @ misfit), int(np.count_nonzero(state.weight)), largest(misfit))
+
+    def assess(self) -> Assessment:
+        """Twice the whole cost, less what the bounds alone force on it."""
+        state, readings = self._state, self._state.readings
+        chi_square, freedom, worst = self.assess_meters()
+        prior, x = state.x_prior, state.x
+        if state.field:
+            away = ((x - prior.pseudo) * state.x_movable / np.sqrt(prior.variance))[state.x_counted]
+            chi_square, worst = chi_square + away @ away, max(worst, largest(away))
+        else:  # a state's distance from its reading counts from the nearest point within the bounds
+            nearest = prior.clip(prior.pseudo)
+            chi_square += (x - nearest) * (x + nearest - 2 * prior.pseudo) @ (1 / prior.variance)
+        if repeats := readings.repeats:
+            apart = readings.power_value - readings.prior.flat.pseudo[readings.power_state]
+            apart /= np.sqrt(readings.power_variance)
+            chi_square, freedom = chi_square + apart @ apart, freedom + repeats
+            worst = max(worst, largest(apart))
+        return Assessment(float(chi_square), freedom, worst)
+
+    def solve_linear(self) -> Solving[None]:
+        """The linearised problem without bounds, whose multipliers are Gaussian. Nothing moves."""
+        state, prior = self._state, self._state.prior
+        state.optimality.factor(state.power, prior.variance, held_too=True)
+        pull = state.elements.alpha_beta(state.voltage, state.multiplier)
+        wanted = prior.pseudo - prior.variance * pull
+        self.solutions = [(yield from state.optimality.solve_change(wanted, held_too=True))]
+
+    def _shared_error(self, which: int) -> Complexes:
+        state, (sign, parts) = self._state, _SHARED[which]
+        change = np.copysign(np.sqrt(state.prior.variance), state.readings.default.pseudo)
+        change *= np.outer(state.network.injections.sign == sign, parts)
+        return state.elements.inject(state.zeros(), state.voltage, change)
+
+    def solve_shared_error(self, which: int) -> Solving[None]:
+        self.solutions.append((yield from self._state.optimality.respond(self._shared_error(which))))
+
+    def line_up(self) -> Lineup:
+        state, count = self._state, len(self.solutions) - 1
+        errors = np.array([self._shared_error(which) for which in range(count)])
+        multipliers = np.array([solution.multiplier for solution in self.solutions])
+        suspects = np.count_nonzero(state.weight) + len(state.readings.power_rows)
+        shared = (errors.reshape(count, state.size + 1).conj() @ multipliers.T).real
+        return Lineup(shared, int(suspects) + len(state.unknowns.branches))
+
+    def name_suspect(self, boundary_inverse: Floats, shared: Floats) -> Suspect:
+        """This area's likeliest culprit."""
+        variances = self._state.optimality.variances(boundary_inverse)
+        coupling = np.linalg.inv(np.eye(len(shared)) + shared[:, 1:])
+
+        def allow(values: list[Floats], variance: Floats) -> tuple[Floats, Floats]:
+            """A statistic and its variance once the shared errors are allowed for (Woodbury)."""
+            moved = np.array(values)[1:]
+            gain = coupling @ moved
+            return values[0] - shared[:, 0] @ gain, variance - (gain * moved).sum(axis=0)
+
+        state, unknowns, solutions = self._state, self._state.unknowns, self.solutions
+        nu = allow([solution.nu for solution in solutions], variances.nu)
+        pulls = [state.elements.alpha_beta(state.voltage, s.multiplier).ravel() for s in solutions]
+        moves = [solution.unknowns / unknowns.variance for solution in solutions]
+        moves[0] += (unknowns.value - unknowns.mean) / unknowns.variance
+        found = self._suspects(
+            nu, allow(pulls, variances.pull.ravel()), allow(moves, _seen(state, variances))
+        )
+        return max([Suspect(0.0, 0.0, Blame.NOTHING, 0, 0.0), *filter(None, found)])
+
+    def _suspects(self, *statistics: tuple[Floats, Floats]) -> Iterator[Suspect | None]:
+        """From the value and variance of each ν, each α and β, and each other unknown's pull."""
+        state, readings, unknowns = self._state, self._state.readings, self._state.unknowns
+        (nu, nu_variance), (pull, pull_variance), (move, move_variance) = statistics
+        field, meters, real = state.field, state.meters, len(readings.meter_rows)
+        nu_variance = nu_variance * (state.weight > 0)
+        flows = _FLOW_HANDICAP * field * (meters.branch[:real] >= 0)
+        yield _best(Blame.READING, readings.meter_rows, nu[:real], nu_variance[:real], flows)
+
+        # A lone meter's residual is also that of everything behind it; the odds then favour the meter.
+        at, own = readings.power_state, readings.power_variance
+        joint, repeated = readings.prior.flat.variance[at], np.bincount(at)[at] > 1
+        residual = joint * pull[at] + repeated * (readings.power_value - readings.prior.flat.pseudo[at])
+        variance = joint**2 * pull_variance[at] + repeated * (own - joint)
+        # A power reading cannot be wrong by more than would put the truth outside the rated bounds.
+        rated = readings.default.flat
+        room = readings.power_value - rated.high[at], readings.power_value - rated.low[at]
+        yield _best(Blame.READING, readings.power_rows, residual / own, variance / own**2, 0, room, 0.97)
+
+        count, branches = len(unknowns.branches), np.array(unknowns.branches, np.int64)
+        variance = move_variance[:count] * (move_variance[:count] > 1)
+        if not isinstance(state, FieldState):
+            yield _best(Blame.POSITION, branches, move, variance, odds=0.98)
+            return
+        table, position = state.network.branches, unknowns.value[:count]
+        told = [b in readings.reported and b not in readings.corrected for b in unknowns.branches]
+        low = np.nan_to_num(table.tap_low[branches] - 0.05)
+        high = np.where(table.steps[branches], table.steps[branches], table.tap_high[branches] + 0.05)
+        room = low - position, high - position
+        yield _best(Blame.POSITION, branches, move[:count], variance * np.array(told, bool), 1.0, room)
+        yield _best(Blame.LAW, state.network.regulators.branch, nu[real:], nu_variance[real:], 1.0)
+        unread = np.ones(len(pull), bool)
+        unread[at] = False
+        yield _heavy_tail(Blame.POWER_PRIOR, pull, pull_variance * unread, state.prior.flat.variance)
+        others = state.counted_unknowns & (np.arange(unknowns.count) >= count)
+        yield _heavy_tail(Blame.UNKNOWN_PRIOR, move, move_variance * others, unknowns.variance)
+
+    def blame(self, suspect: list | None, reason: str) -> None:
+        """Leave a reading or a law out, doubt a position, or widen a prior."""
+        if suspect is None:
+            return
+        state, readings, (_, _, blame, which, error) = self._state, self._state.readings, suspect
+        if blame == Blame.READING:
+            readings.exclude(which, reason, error)
+        elif blame == Blame.POSITION:
+            reported = readings.reported.get(which, state.admittance.filed(which))
+            tap = float(np.clip(state.admittance.position(which) + error, 0.8, 1.2))
+            if state.field:
+                reason = f"the meters contradict it, so it is estimated instead; {reason}"
+            else:
+                reason = f"the meters behind it fit a tap of {tap:.4f}, which is used instead; {reason}"
+            readings.corrected[which] = (reported, tap, reason)
+        else:
+            assert isinstance(state, FieldState)
+            if blame == Blame.LAW:
+                state.lawless.add(which)
+            elif blame == Blame.POWER_PRIOR:
+                state.wider_power[which // 2] *= 1 + error**2
+            else:
+                state.wider[which] *= 1 + error**2
 
 
-def suspicious(totals: Totals, chance: float = 0.01) -> bool:
-    """Whether the whole fails the χ² test, or one residual alone is large."""
-    freedom = totals.sums["freedom"]
-    return bool(freedom) and (
-        totals.sums["chi_square"] > chi_square_limit(freedom, chance)
-        or totals.peaks["worst"] > _largest_normal(freedom, chance)
-    )
+def _seen(state: AreaState, variances: Variances) -> Floats:
+    """The variance of the meters' pull on each unknown."""
+    prior = state.unknowns.variance
+    return (1 / variances.unknowns - 1 / prior) * variances.unknowns / prior
 
 
-def describe_misfit(totals: Totals) -> str:
-    return (
-        f"the estimate does not fit the readings (chi-square {totals.sums['chi_square']:,.0f} for "
-        f"{totals.sums['freedom']:,.0f} degrees of freedom), and no one reading is to blame; check "
-        "the ratings, which bound the loads, the switch states and the sigmas"
-    )
+def _best(
+    blame: Blame,
+    which: Ints,
+    value: Floats,
+    variance: Floats,
+    handicap: Floats | float = 0.0,
+    room: tuple[Floats, Floats] | None = None,
+    odds: float = 1.0,
+) -> Suspect | None:
+    """The one whose error, within `room`, would explain the most of χ²."""
+    error = value / variance if room is None else np.clip(value / variance, *room)
+    fall = odds**2 * np.where(variance > 0, error * (2 * value - error * variance), 0)
+    if not len(fall) or not fall.max() > 0:
+        return None
+    merit = fall - handicap
+    best = int(merit.argmax())
+    score = float(max(merit[best], fall[best], 0) ** 0.5)
+    return Suspect(float(merit[best]), score, blame, int(which[best]), float(error[best]))
 
 
-@task
-def solve_unbounded(state: AreaState, lasting: bool = False) -> Solving:
-    """The linearised problem without bounds, whose multipliers are Gaussian. No iterate moves."""
-    kept, prior = state.optimality, state.inputs.prior
-    residual, coefficient = state.measure()
-    kept.factor(
-        state.positions, state.voltage, state.power, prior.variance, coefficient, state.weight, True
-    )
-    currents = state.source_current.copy()
-    state.elements.inject(currents, state.voltage, prior.pseudo, kept.slopes)
-    misfit = residual - state.inputs.meters.respond(kept.coefficient, state.voltage)
-    kept.solutions = [kept.vector(state.zeros(), currents, misfit)]
-    yield from kept.system.solve(kept.solutions[0], lasting=lasting)
+def _heavy_tail(blame: Blame, value: Floats, variance: Floats, prior: Floats) -> Suspect | None:
+    """Likewise for priors, with the error in their sigmas: the further off, the less likely."""
+    value, variance = value * np.sqrt(prior), variance * prior
+    size = np.nan_to_num(np.clip(np.abs(value / variance), 1, _FURTHEST), nan=1)
+    room = np.full(len(value), _FURTHEST)
+    handicap = 2 * np.log(size / _AS_LIKELY)
+    return _best(blame, np.arange(len(value)), value, variance * (variance > 1e-9), handicap, (-room, room))
 
 
-def _shared_error(state: AreaState, which: int) -> Complexes:
-    inputs, (sign, parts) = state.inputs, _SHARED[which]
-    change = np.copysign(np.sqrt(inputs.prior.variance), inputs.default.pseudo)
-    change *= np.outer(state.network.injections.sign == sign, parts)
-    return state.elements.inject(state.zeros(), state.voltage, change)
-
-
-@task
-def solve_shared_error(state: AreaState, which: int) -> Solving:
-    kept = state.optimality
-    x = kept.vector(state.zeros(), _shared_error(state, which), np.zeros(len(kept.nu)))
-    yield from kept.system.solve(x)
-    kept.solutions.append(x)
-
-
-@task
-def weigh_shared_errors(state: AreaState) -> None:
-    kept = state.optimality
-    errors = np.array([_shared_error(state, which) for which in range(len(_SHARED))])
-    multipliers = np.array([kept.split(x)[1] for x in kept.solutions])
-    state.add(
-        shared=(errors.conj() @ multipliers.T).real,
-        suspects=int(np.count_nonzero(state.weight))
-        + len(state.inputs.power_rows)
-        + len(kept.taps),
-    )
-
-
-@task
-def name_suspect(state: AreaState, shared: Floats, boundary_inverse: Floats) -> None:
-    """Report this area's largest normalised residual: (size, kind of suspect, which, its error)."""
-    kept, inputs, elements = state.optimality, state.inputs, state.elements
-    inverse = kept.system.matrix.inverse_on_pattern(boundary_inverse)
-    _, multipliers, nus = (np.array(p) for p in zip(*map(kept.split, kept.solutions), strict=True))
-    coupling = np.linalg.inv(np.eye(len(_SHARED)) + shared[:, 1:])
-
-    def allow(values: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """A statistic and its variance once the shared errors are allowed for (Woodbury)."""
-        gain = coupling @ values[1:]
-        return values[0] - shared[:, 0] @ gain, variance - (gain * values[1:]).sum(axis=0)
-
-    suspects = [(0.0, "", 0, 0.0)]
-
-    def consider(
-        what: str, which: Ints, value: Floats, variance: Floats, odds: float, room: Any = None
-    ) -> None:
-        """The score is √ of the fall in χ² that an error within `room` would explain."""
-        error = value / variance
-        error = error if room is None else np.clip(error, *room)
-        fall = np.where(variance > 0, error * (2 * value - error * variance), 0)
-        if len(fall) and fall.max() > 0:
-            best = int(fall.argmax())
-            suspects.append((odds * fall[best] ** 0.5, what, int(which[best]), error[best]))
-
-    nu, variance = allow(nus, inverse[kept.meter_at])
-    consider("meter", inputs.meter_rows, nu, variance * (state.weight > 0), 1.0)
-
-    # A lone meter's residual is also that of everything behind it; the odds then favour the meter.
-    blocks, owner = inverse[kept.pair_at].reshape(-1, 4), elements.end_element[elements.pair_one]
-    spread = [
-        sum_by(owner, (blocks * product).sum(axis=1), elements.count)
-        for product in kept.pair_products(state.voltage)
-    ]
-    pulls = np.array([elements.sense(state.voltage, m).ravel() for m in multipliers])
-    pull, variance = allow(pulls, np.column_stack(spread).ravel())
-    at, own = inputs.power_state, inputs.power_variance
-    joint = inputs.prior.variance.ravel()[at]
-    residual = joint * pull[at]
-    variance = joint**2 * variance[at]
-    repeated = np.bincount(at)[at] > 1
-    residual += repeated * (inputs.power_value - inputs.prior.pseudo.ravel()[at])
-    variance += repeated * (own - joint)
-    # A power reading cannot be wrong by more than would put the truth outside the rated bounds.
-    high, low = inputs.default.high.ravel()[at], inputs.default.low.ravel()[at]
-    room = inputs.power_value - high, inputs.power_value - low
-    consider("power", inputs.power_rows, residual / own, variance / own**2, 0.97, room)
-
-    pulls = np.array([kept.tap_residuals(x) for x in kept.solutions])
-    pull, variance = allow(pulls, kept.tap_variances(inverse))
-    consider("tap", np.array(kept.taps, np.int64), pull, variance * (variance > 1), 0.98)
-    state.reply.outputs["suspect"] = list(max(suspects))
-
-
-@task
-def reject(state: AreaState, reason: str, suspect: list | None) -> None:
-    if suspect is None:
-        return
-    _, what, which, error = suspect
-    inputs = state.inputs
-    if what == "tap":
-        reported = inputs.reported.get(which, float(state.network.branches.tap[which]))
-        tap = float(np.clip(state.positions.get(which, reported) + error, 0.8, 1.2))
-        reason = f"the meters behind it fit a tap of {tap:.4f}, which is used instead; {reason}"
-        inputs.corrected[which] = (reported, tap, reason)
-    else:
-        inputs.excluded[which] = reason
-        state.excluded_error[which] = abs(error)
-        inputs.combine()
-
-
-def find_culprit(team: Team) -> Rounds[bool]:
-    """Have the worst reading left out, or tap corrected, if it is too bad to be chance."""
-    yield from team.solve(solve_unbounded)
-    for which in range(len(_SHARED)):
-        yield from team.solve(solve_shared_error, which)
-    team.do(weigh_shared_errors)
-    sums = (yield from team.round()).sums
-    if team.stale or not np.isfinite(sums["shared"]).all():
-        return False
-    team.do(name_suspect, sums["shared"], each=team.inverse("optimality"))
-    outputs = (yield from team.round()).outputs
-    area = max(outputs, key=lambda number: outputs[number]["suspect"][0])
-    score = outputs[area]["suspect"][0]
-    limit = _largest_normal(sums["suspects"], _FALSE_ALARMS)
-    if score <= limit:
-        return False
-    each = [outputs[area]["suspect"] if number == area else None for number in range(team.count)]
-    team.do(
-        reject, f"its normalised residual is {score:.1f}, over the limit of {limit:.1f}", each=each
-    )
-    return True
+def find_culprit(areas: Areas) -> Rounds[Suspect | None]:
+    """Have the likeliest culprit blamed, if it is too bad to be chance."""
+    yield from areas.solve(AreaResiduals.solve_linear)
+    for which in range(0 if areas.field else len(_SHARED)):
+        yield from areas.solve(AreaResiduals.solve_shared_error, which)
+    lineup = yield from areas.call(AreaResiduals.line_up)
+    if areas.stale or not np.isfinite(lineup.shared).all():
+        return None
+    named = areas.ask_each(AreaResiduals.name_suspect, areas.inverse("optimality"), lineup.shared)
+    yield from areas.round()
+    area, suspect = max(named.each.items(), key=lambda item: item[1].merit)
+    limit = _largest_normal(max(lineup.suspects, 1), _FALSE_ALARMS)
+    if not suspect.score > limit:
+        return None
+    reason = f"its normalised residual is {suspect.score:.1f}, over the limit of {limit:.1f}"
+    each = [list(suspect) if number == area else None for number in range(areas.count)]
+    areas.ask_each(AreaResiduals.blame, each, reason)
+    return suspect

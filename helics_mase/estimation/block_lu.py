@@ -1,11 +1,12 @@
-"""Compiled loops of the block LDU factorisation in `blocks.py`.
+"""Sparse block LDU: eliminate an area's interior, then finish from its boundary.
 
 SciPy's SuperLU can neither stop at a boundary, nor refactor in place, nor give the inverse on its
 own pattern, and its solves are several times slower on networks this sparse.
 
-Column j has the rows `row[start[j]:start[j + 1]]`, ascending. Blocks are flat and row-major.
-`upper` holds U's blocks transposed, so it is `lower` itself for a symmetric matrix. The block
-size, 2 or 4, is the length of the tuple `shape`: that makes it a constant of the compiled code.
+In the compiled loops, column j has the rows `row[start[j]:start[j + 1]]`, ascending. Blocks are
+flat and row-major. `upper` holds U's blocks transposed, so it is `lower` itself for a symmetric
+matrix. The block size, 2 or 4, is the length of the tuple `shape`: that makes it a constant of the
+compiled code.
 """
 
 from __future__ import annotations
@@ -133,6 +134,11 @@ class BlockMatrix:
             inverse[first:],
         )
         return inverse
+
+    def largest_inverse_pivot(self, among: np.ndarray) -> float:
+        """Once factored. In Y, that is large where a section has almost no path to ground."""
+        inverses = self._diagonal.reshape(-1, self.block**2)[: self.pattern.interior]
+        return float(np.abs(inverses[among[self._inside]]).max(initial=0))
 
     def dense_index(self, nodes: Ints) -> Ints:
         """Where each number of the dense matrix over `nodes`, all coupled, lies in `values`."""

@@ -1,11 +1,28 @@
-"""The DSO's side of the rounds: ask the areas, join their equivalents, answer."""
+"""What crosses a boundary: the DSO's requests, the areas' replies, and joining their equivalents.
+
+The DSO asks every area to call one of its methods, and gets an `Answer` of that method's return
+type. A method that solves a linear system is a generator: it yields the area's `Equivalent`, and
+is resumed in the next round with the solution on the boundary.
+"""
 
 from __future__ import annotations
 
-from collections import defaultdict
+import operator
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from functools import cache, reduce
+from typing import (
+    Annotated,
+    Any,
+    Concatenate,
+    Generic,
+    NamedTuple,
+    ParamSpec,
+    TypeVar,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 import numpy as np
 
@@ -13,185 +30,303 @@ from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.estimation.block_lu import BlockMatrix, Pattern
 from helics_mase.network.areas import Layout
 
+# How the areas' results become one. A result is one of these, or a named tuple of them.
+Sum = Annotated[float, operator.add]
+Count = Annotated[int, operator.add]
+Sums = Annotated[Floats, operator.add]
+Peak = Annotated[float, max]
+AnyOf = Annotated[bool, operator.or_]
+
+COMMON_BLOCKS = 2  # the field model's common unknowns lie on every boundary, four to a block
+_BLOCK = {"no_load": 2, "jacobian": 2, "optimality": 4}
+_Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+
+
+def largest(values: Floats) -> float:
+    """The largest magnitude, for a `Peak`; NaN counts as infinite."""
+    size = float(np.abs(values).max(initial=0))
+    return size if size == size else np.inf
+
+
+class Equivalent(NamedTuple):
+    """An area's Norton equivalent in one linear system."""
+
+    system: str
+    transposed: bool
+    reusable: bool  # whether `reduced` can stand in for a later one that is lost
+    reduced: Floats  # the right-hand side at the boundary
+    schur: Floats | None  # the matrix at the boundary, whenever it has changed
+    origin: Floats | None  # the boundary's present values, if the solve is for their change
+
+
+Solving = Generator[Equivalent, Floats, _Result]
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Finish the last solve from `boundary`, then run `tasks`: (name, arguments) in order."""
+    """Finish the last solve from `boundary`, then make the `calls` in order."""
 
     step: int
     number: int
     boundary: Floats | None
-    tasks: list[tuple[str, list[Any]]]
+    calls: list[tuple[str, bool, list[Any]]]  # "Class.method", in the field model?, arguments
     opens_step: bool = False
     closes_step: bool = False
-    linger: bool = (
-        False  # messages get lost, so stay awake in case the last reply is asked for again
-    )
+    linger: bool = False  # messages get lost, so stay awake in case a reply is asked for again
 
 
 @dataclass(eq=False)
 class Reply:
-    """An area as seen from its boundary. Only `outputs` can grow with the area's size."""
+    """Only the report that closes a step grows with the area."""
 
     area: str
     number: int
-    sums: dict[str, Any] = field(default_factory=dict)  # added over the areas
-    peaks: dict[str, float] = field(default_factory=dict)  # the largest over the areas counts
-    outputs: dict[str, Any] = field(default_factory=dict)
-    # The Norton equivalent, when the last task began a solve:
-    system: str = ""  # which matrix
-    transposed: bool = False
-    lasting: bool = False  # whether `reduced` can stand in for a later one that is lost
-    reduced: Floats | None = None  # the right-hand side at the boundary
-    schur: Floats | None = None  # the matrix at the boundary, whenever it has changed
+    results: list[Any]  # of the solve that was finished, if any, and of each call that is done
+    equivalent: Equivalent | None = None
+    late: bool = False  # on closing a step: whether its readings were old,
+    seconds: float = 0.0  # and its computing time
 
 
-_Result = TypeVar("_Result")
 # Whoever drives it delivers each request, by area number, and sends back the replies that came.
 Rounds = Generator[dict[int, Request], dict[int, Reply], _Result]
-Task = Callable[..., Any]
-_BLOCKS = {"no_load": 2, "jacobian": 2, "optimality": 4}
+
+
+class Answer(Generic[_Result]):
+    """What a call returned in each area. Reading it before its round is over is an error."""
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method, self.arrived = method, False
+        self._results: dict[int, Any] = {}
+
+    def fill(self, results: dict[int, Any]) -> None:
+        self._results, self.arrived = results, True
+
+    @property
+    def each(self) -> dict[int, _Result]:
+        """By area number, for those that answered."""
+        assert self.arrived, f"{self.method.__qualname__} has not been answered yet"
+        record = _shape(self.method)[0]
+        # A message carries a named tuple as a list.
+        return {a: record(*r) if record else r for a, r in self._results.items()}
+
+    @property
+    def total(self) -> _Result:
+        record, rules = _shape(self.method)
+        results: list[Any] = list(self.each.values())
+        if len(results) == 1:
+            return results[0]
+        if record is None:
+            return reduce(rules[0], results)
+        return record(*map(reduce, rules, zip(*results, strict=True)))
+
+
+@cache
+def _shape(method: Callable[..., Any]) -> tuple[Any, list[Any]]:
+    """The named tuple that a method returns, if it does, and the rule for each of its parts."""
+    hint = get_type_hints(method, include_extras=True)["return"]
+    if get_origin(hint) is Generator:
+        hint = get_args(hint)[2]
+    record = hint if hasattr(hint, "_fields") else None
+    parts = get_type_hints(record, include_extras=True).values() if record else [hint]
+    return record, [getattr(part, "__metadata__", [None])[0] for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
-    sums: dict[str, Any]
-    peaks: dict[str, float]
-    outputs: dict[int, dict[str, Any]]
-
-
-@dataclass(frozen=True, eq=False)
-class Standby:
+class AtRatings:
     """The feeder at its ratings, which stands in for an area until it is first heard from."""
 
     voltage: Complexes  # (N,)
     equivalents: Floats  # for each system and area in turn, the matrix and the right-hand side
 
 
-class Team:
-    """An area that does not answer is stale for the rest of the step; its last equivalent stays."""
+class Areas:
+    """The areas as the DSO reaches them.
+
+    One that does not answer is stale for the rest of the step, and its last equivalent stands.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.count = len(layout.names)
         self.stale: set[int] = set()
-        shared, slot = np.unique(layout.boundary_node, return_inverse=True)
-        slots = [slot[layout.boundary_area == area] for area in range(self.count)]
-        size = len(shared)
-        everything = np.indices((size, size)).reshape(2, -1)
-        self._joints = {}
-        if size:
-            pattern = Pattern(np.arange(size), size, *everything)
-            self._joints = {name: _Joint(pattern, b, slots) for name, b in _BLOCKS.items()}
-        self._tasks: list[tuple[str, list[Any], Sequence[Any] | None]] = []
-        self._boundary: list[Floats] | None = None
+        self.field = False  # which model the calls are for
+        slot = np.unique(layout.boundary_node, return_inverse=True)[1]
+        self._slots = [slot[layout.boundary_area == area] for area in range(self.count)]
+        self._joints: dict[tuple[str, bool], _Joint] = {}
+        self._at_ratings: dict[str, list[Floats]] = {}
+        self._calls: list[tuple[Answer[Any], bool, list[Any], Sequence[Any] | None]] = []
+        self._solving: tuple[Answer[Any], list[Floats]] | None = None
         self._step = self._number = 0
         self._opening = False
 
     def open_step(self, step: int) -> None:
-        self._step, self._opening, self._boundary = step, True, None
+        self._step, self._opening, self._solving = step, True, None
         self.stale = set()
 
-    def do(self, task: Task, *arguments: Any, each: Sequence[Any] | None = None) -> None:
-        """Have every area run `task` in the next round; `each` gives each a last argument."""
-        self._tasks.append((task.__name__, list(arguments), each))
+    def ask(
+        self,
+        method: Callable[Concatenate[Any, _Arguments], _Result],
+        *arguments: _Arguments.args,
+        **_: _Arguments.kwargs,
+    ) -> Answer[_Result]:
+        """Have every area call `method` in the next round."""
+        return self.ask_each(method, None, *arguments)
+
+    def ask_each(
+        self, method: Callable[..., _Result], each: Sequence[Any] | None, *arguments: Any
+    ) -> Answer[_Result]:
+        """Likewise, with a first argument of its own for each area."""
+        answer: Answer[_Result] = Answer(method)
+        self._calls.append((answer, self.field, list(arguments), each))
+        return answer
+
+    def call(
+        self,
+        method: Callable[Concatenate[Any, _Arguments], _Result],
+        *arguments: _Arguments.args,
+        **_: _Arguments.kwargs,
+    ) -> Rounds[_Result]:
+        """A round that ends with `method`, and its total."""
+        answer = self.ask_each(method, None, *arguments)
+        yield from self.round()
+        return answer.total
+
+    def solve(
+        self,
+        method: Callable[Concatenate[Any, _Arguments], Solving[_Result]],
+        *arguments: _Arguments.args,
+        **_: _Arguments.kwargs,
+    ) -> Rounds[Answer[_Result]]:
+        """A round that ends in a solve. The areas finish it in the next, so the answer waits."""
+        return self.solve_each(method, None, *arguments)
+
+    def solve_each(
+        self, method: Callable[..., Solving[_Result]], each: Sequence[Any] | None, *arguments: Any
+    ) -> Rounds[Answer[_Result]]:
+        answer: Answer[Any] = self.ask_each(method, each, *arguments)
+        yield from self.round()
+        return answer
 
     def abandon(self) -> None:
         """Leave the solve in progress unfinished."""
-        self._boundary = None
+        self._solving = None
 
-    def solve(self, task: Task, *arguments: Any) -> Rounds[Totals]:
-        """A round that ends in a solve. What the task reports afterwards comes a round later."""
-        self.do(task, *arguments)
-        return (yield from self.round())
-
-    def round(self, closes_step: bool = False) -> Rounds[Totals]:
+    def round(self, closes_step: bool = False) -> Rounds[None]:
         self._number += 1
+        calls, solving = self._calls, self._solving
         requests = {
             area: Request(
                 self._step,
                 self._number,
-                None if self._boundary is None else self._boundary[area],
-                [(n, a if each is None else [*a, each[area]]) for n, a, each in self._tasks],
+                solving[1][area] if solving else None,
+                [
+                    (answer.method.__qualname__, field, given if own is None else [own[area], *given])
+                    for answer, field, given, own in calls
+                ],
                 self._opening,
                 closes_step,
             )
             for area in range(self.count)
             if area not in self.stale
         }
-        self._tasks, self._boundary, self._opening = [], None, False
+        self._calls, self._solving, self._opening = [], None, False
         answered = yield requests
         replies = dict(sorted(answered.items()))  # a fixed order of sums gives fixed numbers
         self.stale |= requests.keys() - replies.keys()
-        if replies[0].reduced is not None:
-            self._boundary = self._join(replies)
-        sums: dict[str, Any] = defaultdict(float)
-        peaks: dict[str, float] = defaultdict(float)
-        for reply in replies.values():
-            for name, value in reply.sums.items():
-                sums[name] = sums[name] + value
-            for name, value in reply.peaks.items():
-                peaks[name] = max(peaks[name], value)
-        return Totals(sums, peaks, {area: reply.outputs for area, reply in replies.items()})
+        answers = ([solving[0]] if solving else []) + [call[0] for call in calls]
+        if replies[0].equivalent is not None:
+            sent = {a: Equivalent(*r.equivalent) for a, r in replies.items() if r.equivalent}
+            self._solving = answers.pop(), self._joint(sent[0].system).solve(sent)
+        for place, answer in enumerate(answers):
+            answer.fill({area: reply.results[place] for area, reply in replies.items()})
 
     def inverse(self, system: str) -> list[Floats]:
         """Each area's boundary block of the whole system's inverse."""
-        return self._joints[system].inverse() if self._joints else [np.zeros((0, 0))] * self.count
+        return self._joint(system).inverse()
 
-    def standby(self, voltage: Complexes) -> Standby:
-        parts = [part.ravel() for joint in self._joints.values() for part in joint.equivalents()]
-        return Standby(voltage, np.concatenate([np.zeros(0), *parts]))
+    def largest_impedance(self) -> float:
+        """The most that a boundary node has to ground at no load, in pu per kVA."""
+        matrix = self._joint("no_load").matrix
+        return matrix.largest_inverse_pivot(np.ones(matrix.pattern.size, bool))
 
-    def restore(self, standby: Standby) -> None:
-        rest = standby.equivalents
-        for part in (part for joint in self._joints.values() for part in joint.equivalents()):
-            part[...], rest = rest[: part.size].reshape(part.shape), rest[part.size :]
+    def at_ratings(self, voltage: Complexes) -> AtRatings:
+        parts = [part.ravel() for system in _BLOCK for part in self._joint(system).equivalents()]
+        return AtRatings(voltage, np.concatenate(parts))
 
-    def _join(self, replies: dict[int, Reply]) -> list[Floats]:
-        if not self._joints:
-            return [np.zeros(0)] * self.count
-        return self._joints[replies[0].system].solve(replies)
+    def stand_in(self, at_ratings: AtRatings) -> None:
+        rest = at_ratings.equivalents
+        for system, block in _BLOCK.items():
+            sizes = [len(slots) * block for slots in self._slots]
+            parts = self._at_ratings[system] = []
+            for shape in [(size, size) for size in sizes] + [(size,) for size in sizes]:
+                count = int(np.prod(shape))
+                parts.append(rest[:count].reshape(shape))
+                rest = rest[count:]
+
+    def _joint(self, system: str) -> _Joint:
+        if (system, self.field) not in self._joints:
+            common = COMMON_BLOCKS if self.field and system == "optimality" else 0
+            joint = self._joints[system, self.field] = _Joint(_BLOCK[system], self._slots, common)
+            for part, given in zip(
+                joint.equivalents(), self._at_ratings.get(system, ()), strict=False
+            ):
+                part[tuple(map(slice, given.shape))] = given
+        return self._joints[system, self.field]
 
 
 class _Joint:
-    """One system on the boundary nodes: the sum of the areas' equivalents."""
+    """One system on the boundary: the sum of the areas' equivalents."""
 
-    def __init__(self, pattern: Pattern, block: int, slots: list[Ints]) -> None:
-        self._matrix = BlockMatrix(pattern, block, symmetric=False)
-        self._size = pattern.size * block
-        self._rows = [(slot[:, None] * block + np.arange(block)).ravel() for slot in slots]
-        dense = self._matrix.dense_index(pattern.order)
+    def __init__(self, block: int, slots: list[Ints], common: int) -> None:
+        count = max(int(own.max(initial=-1)) for own in slots) + 1 + common
+        slots = [np.append(own, np.arange(count - common, count)) for own in slots]
+        pattern = Pattern(np.arange(count), count, *np.indices((count, count)).reshape(2, -1))
+        self.matrix = BlockMatrix(pattern, block, symmetric=False)
+        self._rows = [(own[:, None] * block + np.arange(block)).ravel() for own in slots]
+        dense = self.matrix.dense_index(pattern.order)
         self._at = [dense[np.ix_(rows, rows)] for rows in self._rows]
         self._schur = [np.zeros(at.shape) for at in self._at]
         self._last = [[np.zeros(len(rows)) for rows in self._rows] for _transposed in range(2)]
+        self._origin = np.zeros(count * block)
+        self._inverse: list[Floats] | None = None
 
     def equivalents(self) -> list[Floats]:
         return self._schur + self._last[False]
 
-    def solve(self, replies: dict[int, Reply]) -> list[Floats]:
-        changed = {area: r.schur for area, r in replies.items() if r.schur is not None}
+    def solve(self, sent: dict[int, Equivalent]) -> list[Floats]:
+        if not len(self._origin):
+            return [self._origin] * len(self._rows)
+        changed = {area: e.schur for area, e in sent.items() if e.schur is not None}
         if changed:
             self._schur = [changed.get(area, kept) for area, kept in enumerate(self._schur)]
-            self._matrix.values[:] = 0
+            self.matrix.values[:], self._inverse = 0, None
             for at, schur in zip(self._at, self._schur, strict=True):
-                self._matrix.values[at] += schur
-            self._matrix.factor()
-        transposed, lasting = replies[0].transposed, replies[0].lasting
-        x, last = np.zeros(self._size), self._last[transposed]
+                self.matrix.values[at] += schur
+            self.matrix.factor()
+        first, x = sent[0], np.zeros(len(self._origin))
+        last = self._last[first.transposed]
+        for area, own in sent.items():
+            x[self._rows[area]] += own.reduced
+            if own.origin is not None:
+                self._origin[self._rows[area]] = own.origin
+            if own.reusable:
+                shift = 0 if own.origin is None else self._schur[area] @ own.origin
+                last[area] = own.reduced + shift
         for area, rows in enumerate(self._rows):
-            reduced = replies[area].reduced if area in replies else None
-            if lasting:
-                reduced = last[area] = last[area] if reduced is None else reduced
-            if reduced is not None:
-                x[rows] += reduced
-        self._solve(x, transposed)
+            if first.reusable and area not in sent:
+                shift = 0 if first.origin is None else self._schur[area] @ self._origin[rows]
+                x[rows] += last[area] - shift
+        self._solve(x, first.transposed)
         return [x[rows] for rows in self._rows]
 
     def inverse(self) -> list[Floats]:
-        columns = np.eye(self._size)
-        for column in columns:
-            self._solve(column, False)
-        return [columns[np.ix_(rows, rows)].T.copy() for rows in self._rows]
+        if self._inverse is None:
+            columns = np.eye(len(self._origin))
+            for column in columns:
+                self._solve(column, False)
+            self._inverse = [columns[np.ix_(rows, rows)].T.copy() for rows in self._rows]
+        return self._inverse
 
     def _solve(self, x: Floats, transposed: bool) -> None:
-        blocks = x.reshape(-1, self._matrix.block)
-        self._matrix.substitute(blocks, self._matrix.eliminate(blocks, transposed), transposed)
+        blocks = x.reshape(-1, self.matrix.block)
+        self.matrix.substitute(blocks, self.matrix.eliminate(blocks, transposed), transposed)

@@ -1,4 +1,4 @@
-"""The operator: leads the areas through a step, and puts their voltages together."""
+"""The DSO's side: it leads the areas through a step, and puts their voltages together."""
 
 from __future__ import annotations
 
@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from helics_mase.errors import ConvergenceError
-from helics_mase.estimation import bad_data, intake, outputs
-from helics_mase.estimation.boundary import Rounds, Standby, Team, Totals
+from helics_mase.estimation.area import AreaState
+from helics_mase.estimation.bad_data import AreaResiduals
+from helics_mase.estimation.boundary import Answer, Areas, AtRatings, Rounds
 from helics_mase.estimation.estimate import Estimate, Rejection
-from helics_mase.estimation.power_flow import Simulator
+from helics_mase.estimation.fit import START_PU
+from helics_mase.estimation.power_flow import Simulator, Sweep
 from helics_mase.estimation.progress import Progress
+from helics_mase.estimation.report import AreaReport, Verdict, findings
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.snapshot import START_PU, Solver
+from helics_mase.estimation.snapshot import Snapshot
 from helics_mase.estimation.tracking import Tracker
 from helics_mase.network.areas import Layout
 
@@ -30,83 +33,108 @@ class Dso:
         settings: Settings,
         step_seconds: float | None = None,
         simulator: Simulator | None = None,
-        standby: Standby | None = None,
+        at_ratings: AtRatings | None = None,
     ) -> None:
         self._layout, self._settings, self._stream = layout, settings, step_seconds is not None
-        self._team = Team(layout)
+        self._areas = Areas(layout)
         tracks = step_seconds is not None and settings.iterations_per_step > 0
         if tracks:  # a full solve then only starts the tracker, whose later steps refine it
             settings = replace(settings, tolerance_pu=max(settings.tolerance_pu, _TRACKING_PU))
-        self._solver = Solver(self._team, layout, settings, simulator)
+        self._snapshot = Snapshot(self._areas, layout, settings, simulator, whole_steps=not tracks)
         self._tracker = None
         if tracks and step_seconds is not None:
-            self._tracker = Tracker(self._team, self._solver, settings, step_seconds)
-        self._rows = [np.flatnonzero(layout.node_area == a) for a in range(self._team.count)]
+            self._tracker = Tracker(self._areas, self._snapshot, settings, step_seconds)
+        self._rows = [np.flatnonzero(layout.node_area == a) for a in range(self._areas.count)]
         self._voltage = np.full(len(layout.nodes), np.nan, complex)
-        if standby is not None:
-            self._team.restore(standby)
-            self._voltage = standby.voltage
+        if at_ratings is not None:
+            self._areas.stand_in(at_ratings)
+            self._voltage = at_ratings.voltage
         self._has_estimate = False
 
     def estimate(self, step: int) -> Rounds[Estimate]:
         """The rounds of one step."""
-        self._solver.absent = self._team.stale
-        self._team.open_step(step)
+        areas, tracker, last_sweep = self._areas, self._tracker, None
+        self._snapshot.absent = areas.stale
+        areas.open_step(step)
         try:
-            if self._tracker is not None and self._has_estimate:
-                progress = yield from self._tracker.follow()
+            if tracker is not None and self._has_estimate:
+                progress = yield from tracker.follow()
+                last_sweep, tracker.last_sweep = tracker.last_sweep, None
             else:
-                progress = yield from self._solver.solve(warm=self._stream and self._has_estimate)
+                progress = yield from self._snapshot.solve(self._stream and self._has_estimate)
             self._has_estimate = True
         except ConvergenceError as error:
             progress, self._has_estimate = Progress(message=str(error)), False
-        return (yield from self._gather(progress))
+            self._snapshot.fit.restart()
+        inverse = None
+        if progress.converged or progress.changes or last_sweep:
+            # Gauss-Newton's own factor is near enough for the sigmas of the field model's findings.
+            unfactored = areas.field and not self._snapshot.fit.by_newton and not last_sweep
+            if self._settings.uncertainty or unfactored:
+                yield from areas.solve(AreaResiduals.solve_linear)
+            if self._settings.uncertainty or areas.field:
+                inverse = areas.inverse("optimality")
+        return (yield from self._gather(progress, inverse, last_sweep, self._settings.uncertainty))
 
     def power_flow(self, step: int, tolerance_pu: float) -> Rounds[Estimate]:
         """The voltages that the pseudo-measurements give with no meter at all."""
-        self._team.open_step(step)
-        self._team.do(intake.forgive)
-        self._team.do(intake.take_pseudo)
+        areas = self._areas
+        areas.open_step(step)
+        self._has_estimate &= not areas.field
+        areas.field = False
+        areas.ask(AreaState.readmit_all)
+        areas.ask(AreaState.take_pseudo)
         try:
-            yield from self._solver.prepare(tolerance_pu)
+            yield from self._snapshot.fit.prepare(tolerance_pu, lighten=False)
             progress = Progress().done()
         except ConvergenceError as error:
             progress = Progress(message=str(error))
-        return (yield from self._gather(progress, error_bars=False))
+        return (yield from self._gather(progress))
 
-    def rehearse(self) -> Rounds[Standby]:
-        """Solve each system once on the ratings: a stand-in for an area that never answers."""
-        flow = yield from self.power_flow(1, START_PU)
-        self._team.open_step(2)
-        yield from self._team.solve(bad_data.solve_unbounded, True)
-        return self._team.standby(flow.voltage)
+    def solve_at_ratings(self) -> Rounds[AtRatings]:
+        """Solve each system once, to stand in for an area that never answers."""
+        areas = self._areas
+        areas.open_step(1)
+        yield from self._snapshot.fit.start(False, START_PU)
+        flow = yield from self._gather(Progress().done())
+        areas.open_step(2)
+        yield from areas.solve(AreaResiduals.solve_linear)
+        return areas.at_ratings(flow.voltage)
 
-    def _note_last_sweep(self, progress: Progress, totals: Totals) -> None:
+    def _note(self, progress: Progress, sweep: Answer[Sweep]) -> None:
         """Tracking saves a round by leaving its last sweep for the next one to finish."""
-        if "change" in totals.peaks:
-            progress.changes.append(totals.peaks["change"])
-            if progress.last > _LOST_PU:
-                progress.failed("tracking lost the power flow")
-                self._has_estimate = False
+        progress.changes.append(sweep.total.change)
+        if progress.last > _LOST_PU:
+            progress.failed("tracking lost the power flow")
+            self._has_estimate = False
 
-    def _gather(self, progress: Progress, error_bars: bool = True) -> Rounds[Estimate]:
-        team, sigma = self._team, None
-        if error_bars and self._settings.uncertainty:
-            sigma = np.full(len(self._voltage), np.nan)
-            if progress.converged or progress.changes:
-                self._note_last_sweep(progress, (yield from team.solve(bad_data.solve_unbounded)))
-                team.do(outputs.report_sigma, each=team.inverse("optimality"))
-        verdict = {"converged": progress.converged, "message": progress.message}
-        team.do(outputs.report_estimate, verdict | {"iterations": max(1, len(progress.changes))})
-        totals = yield from team.round(closes_step=True)
-        self._note_last_sweep(progress, totals)
-        reports = totals.outputs
+    def _gather(
+        self,
+        progress: Progress,
+        inverse: list[np.ndarray] | None = None,
+        last_sweep: Answer[Sweep] | None = None,
+        error_bars: bool = False,
+    ) -> Rounds[Estimate]:
+        areas, layout = self._areas, self._layout
+        if last_sweep and last_sweep.arrived:
+            self._note(progress, last_sweep)
+            last_sweep = None
+        verdict = Verdict(progress.converged, progress.message, max(1, len(progress.changes)))
+        answer = areas.ask_each(AreaReport.report, inverse or [None] * areas.count, verdict)
+        yield from areas.round(closes_step=True)
+        if last_sweep:
+            self._note(progress, last_sweep)
+        reports = answer.each
         self._voltage = self._voltage.copy()  # a stale area keeps its last voltages
+        sigma = np.full(len(self._voltage), np.nan) if error_bars else None
         for area, report in reports.items():
-            self._voltage[self._rows[area]] = report["voltage"]
-            if sigma is not None and "sigma_pu" in report:
-                sigma[self._rows[area]] = report["sigma_pu"]
-        rejected = [Rejection(*row) for report in reports.values() for row in report["rejected"]]
+            self._voltage[self._rows[area]] = report.voltage
+            if sigma is not None and report.sigma_pu is not None:
+                sigma[self._rows[area]] = report.sigma_pu
+        rejected = [Rejection(*row) for report in reports.values() for row in report.rejected]
+        model = []
+        if areas.field and inverse:
+            model = findings([*reports.values()], layout.nodes, layout.primary, self._voltage)
         return Estimate(
             voltage=self._voltage,
             converged=progress.converged,
@@ -114,9 +142,9 @@ class Dso:
             message=progress.message,
             sigma_pu=sigma,
             rejected=tuple(sorted(rejected, key=lambda r: (r.kind, r.location, r.value))),
-            widened=tuple(
-                sorted(name for report in reports.values() for name in report["widened"])
-            ),
-            stale_areas=tuple(self._layout.names[sorted(team.stale)].tolist()),
+            widened=tuple(sorted(name for report in reports.values() for name in report.widened)),
+            field_model=areas.field,
+            model=tuple(model),
+            stale_areas=tuple(layout.names[sorted(areas.stale)].tolist()),
             changes_pu=tuple(progress.changes),
         )

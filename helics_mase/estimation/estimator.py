@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
 from helics_mase.estimation.ams import Ams
-from helics_mase.estimation.boundary import Rounds, Standby
+from helics_mase.estimation.boundary import AtRatings, Rounds
 from helics_mase.estimation.coordinator import Dso
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.power_flow import Simulator
@@ -84,7 +84,7 @@ class Estimator:
 
     def _drive(self, rounds: Rounds[Estimate]) -> Estimate:
         estimate = drive(rounds, self._areas)
-        power = np.concatenate([area.state.delivered for area in self._areas])
+        power = np.concatenate([area.model.state.delivered for area in self._areas])
         return replace(estimate, power=power[self._element_rows])
 
 
@@ -99,7 +99,7 @@ def drive(rounds: Rounds[_Result], areas: Sequence[Ams]) -> _Result:
         return result
 
 
-def standby_of(parts: Partition) -> Standby:
+def solve_at_ratings(parts: Partition) -> AtRatings:
     settings = Settings()
     areas = [Ams(area, settings, stream=False) for area in parts.areas]
-    return drive(Dso(parts.layout, settings).rehearse(), areas)
+    return drive(Dso(parts.layout, settings).solve_at_ratings(), areas)

@@ -1,161 +1,241 @@
-"""Gauss-Newton on the same bounded problem, through the same boundary elimination.
+"""Gauss-Newton on the same problem, through the same boundary elimination.
 
-The unknowns are the voltages V and the multipliers λ and ν of `optimality.py`. Each injection
-follows from them as clip(x̂ - σ² Bᵀλ), so the bounds hold at every round.
+The unknowns are those of `optimality.py`. Each injection follows from them as clip(x̂ - σ² Bᵀλ),
+so the exact model's bounds hold at every round.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from helics_mase.arrays import Floats
-from helics_mase.estimation.area import AreaState, distance, task
-from helics_mase.estimation.boundary import Rounds, Team
-from helics_mase.estimation.jacobian import Solving
-from helics_mase.estimation.power_flow import DRIFT_PU
+from helics_mase.arrays import Complexes, Floats
+from helics_mase.errors import ConvergenceError
+from helics_mase.estimation.area import AreaState, distance
+from helics_mase.estimation.bad_data import AreaResiduals
+from helics_mase.estimation.boundary import Areas, Peak, Rounds, Solving, Sum, Sums
+from helics_mase.estimation.power_flow import DRIFT_PU, PowerFlow
 from helics_mase.estimation.progress import Progress
-from helics_mase.estimation.settings import Settings
 
 _MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will
 _SHARES = np.array([1, 0.85, 0.7, 0.55, *(0.4 * 0.5 ** np.arange(20))])
 # On an ungrounded section, each new factor's rounding can move the voltages to ground this far.
 _ROUNDING_PU = 1e-3
-_LEAST_SHARE = 0.02
+_LEAST_SHARE, _MOST_SHARE = 0.02, 4.0
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
+_LONGEST_PU = 0.15  # beyond this a linearisation says little
+_MOST_HALVINGS = 10
 
 
-def _wanted(state: AreaState) -> Floats:
-    """The injections that λ asks for, before the bounds."""
-    prior = state.inputs.prior
-    return prior.pseudo - prior.variance * state.elements.sense(state.voltage, state.multiplier)
+class Turn(NamedTuple):
+    """How far a step undoes the one before."""
+
+    undone: Sum
+    turned: Sum
 
 
-@task
-def refactor(state: AreaState) -> None:
-    prior, wanted = state.inputs.prior, _wanted(state)
-    power = prior.clip(wanted)
-    freedom = prior.variance * (power == wanted)
-    state.optimality.factor(
-        state.positions, state.voltage, power, freedom, state.measure()[1], state.weight
-    )
+class _Iterate(NamedTuple):
+    voltage: Complexes
+    multiplier: Complexes
+    nu: Floats
+    x: Floats
 
 
-@task
-def newton_round(state: AreaState) -> Solving:
-    """Whatever the kept factor lacks goes to the right-hand side, so its age only slows things."""
-    kept, elements, meters = state.optimality, state.elements, state.inputs.meters
-    assert kept.voltage is not None
-    voltage, multiplier, prior = state.voltage, state.multiplier, state.inputs.prior
-    power = prior.clip(_wanted(state))
-    residual, coefficient = state.measure()
-    used = state.weight > 0
-    nu = kept.nu * used
+class AreaNewton:
+    def __init__(self, state: AreaState) -> None:
+        self._state = state
 
-    adjoint = elements.reflect(state.zeros(), voltage, power, kept.slopes, multiplier)
-    meters.spread(adjoint, coefficient - kept.coefficient, nu)
-    currents = elements.inject(state.source_current.copy(), voltage, power, kept.slopes)
-    elements.inject(currents, kept.voltage, kept.freedom * elements.sense(kept.voltage, multiplier))
-    misfit = residual - meters.respond(kept.coefficient, voltage)
-    misfit += (kept.variance - 1 / np.where(used, state.weight, 1)) * nu
-    x = kept.vector(adjoint, currents, misfit)
-    yield from kept.system.solve(x, lasting=True)
+    def _wanted(self) -> Floats:
+        """The injections that λ asks for, before the bounds."""
+        state, prior = self._state, self._state.prior
+        return prior.pseudo - prior.variance * state.elements.alpha_beta(state.voltage, state.multiplier)
 
-    kept.before = voltage, multiplier, nu
-    state.voltage, state.multiplier, kept.nu = kept.split(x)
-    state.peak(change=distance(state.voltage, voltage))
+    def _iterate(self) -> _Iterate:
+        state = self._state
+        return _Iterate(state.voltage, state.multiplier, state.nu * (state.weight > 0), state.x)
 
+    def refactor(self) -> None:
+        state, prior = self._state, self._state.prior
+        if state.field:
+            state.optimality.factor(state.power, prior.variance)
+            return
+        wanted = self._wanted()
+        power = prior.clip(wanted)
+        state.optimality.factor(power, prior.variance * (power == wanted))
 
-@task
-def search_line(state: AreaState, follows_on: bool) -> None:
-    """The dual cost's slope along the last round's step, which took no notice of new bounds."""
-    kept, prior, (voltage, multiplier, nu) = (
-        state.optimality,
-        state.inputs.prior,
-        state.optimality.before,
-    )
-    pull = state.elements.sense(voltage, multiplier)
-    more = state.elements.sense(voltage, state.multiplier) - pull
-    start = prior.clip(prior.pseudo - prior.variance * pull)
-    curvature = kept.variance @ (kept.nu - nu) ** 2 + np.vdot(more, kept.freedom * more)
-    slopes = []
-    for share in _SHARES:
-        power = prior.clip(prior.pseudo - prior.variance * (pull + share * more))
-        slopes.append(
-            (1 - share) * curvature + np.vdot(more, power - start + share * kept.freedom * more)
+    def step_exact(self, floating: bool) -> Solving[Peak]:
+        """Whatever the kept factor lacks goes to the right-hand side, so its age only slows things.
+
+        Solving for the new iterate spares a product with Y. On a `floating` section the factor is
+        too inexact for that, and the solve is for the change.
+        """
+        state, self._before = self._state, self._iterate()
+        kept, elements, meters = state.optimality, state.elements, state.meters
+        voltage, multiplier, nu, _ = self._before
+        power = state.prior.clip(self._wanted())
+        if floating:
+            state.power = power
+            new = yield from kept.solve_change(power)
+        else:
+            assert kept.voltage is not None
+            residual, coefficient = state.measure()
+            adjoint = elements.add_adjoint(state.zeros(), voltage, power, multiplier, kept.slopes)
+            meters.spread(adjoint, coefficient - kept.coefficient, nu)
+            currents = elements.inject(state.source_current.copy(), voltage, power, kept.slopes)
+            pull = elements.alpha_beta(kept.voltage, multiplier)
+            elements.inject(currents, kept.voltage, kept.freedom * pull)
+            misfit = residual - meters.respond(kept.coefficient, voltage)
+            misfit += (kept.variance - 1 / np.where(state.weight > 0, state.weight, 1)) * nu
+            x = kept.vector(adjoint, currents, misfit)
+            yield from kept.system.solve(x, reusable=True)
+            new = kept.split(x)
+        state.voltage, state.multiplier, state.nu, _ = new
+        return distance(state.voltage, voltage)
+
+    def step_field(self) -> Solving[Peak]:
+        state, self._before = self._state, self._iterate()
+        new = yield from state.optimality.solve_change(self._wanted())
+        pull = state.elements.alpha_beta(state.voltage, new.multiplier).reshape(-1)
+        own = state.x_prior.pseudo[: len(pull)] - state.x_prior.variance[: len(pull)] * pull
+        state.x = np.append(own, state.unknowns.value + new.unknowns)
+        state.voltage, state.multiplier, state.nu, _ = new
+        self._after = self._iterate()
+        return distance(state.voltage, self._before.voltage)
+
+    def dual_slopes(self) -> Sums:
+        """The dual cost's slope along the last round's step, which took no notice of new bounds."""
+        state, (voltage, multiplier, nu, _) = self._state, self._before
+        kept, prior = state.optimality, state.prior
+        pull = state.elements.alpha_beta(voltage, multiplier)
+        more = state.elements.alpha_beta(voltage, state.multiplier) - pull
+        start = prior.clip(prior.pseudo - prior.variance * pull)
+        curvature = kept.variance @ (state.nu - nu) ** 2 + np.vdot(more, kept.freedom * more)
+        slopes = []
+        for share in _SHARES:
+            power = prior.clip(prior.pseudo - prior.variance * (pull + share * more))
+            gained = np.vdot(more, power - start + share * kept.freedom * more)
+            slopes.append((1 - share) * curvature + gained)
+        return np.array(slopes)
+
+    def turn(self, follows_on: bool) -> Turn:
+        step = (self._state.voltage - self._before.voltage)[self._state.area.owned]
+        last, self._last_step = self._last_step if follows_on else step, step
+        return Turn(np.vdot(last, last - step).real, np.vdot(last - step, last - step).real)
+
+    def shorten_exact(self, share: float) -> None:
+        state = self._state
+        state.voltage, state.multiplier, state.nu = (
+            old + share * (new - old)
+            for old, new in zip(self._before[:3], self._iterate()[:3], strict=True)
         )
-    state.add(slopes=np.array(slopes))
-    step = (state.voltage - voltage)[state.area.owned]
-    if follows_on:
-        turn = kept.last_step - step
-        state.add(undone=np.vdot(kept.last_step, turn).real, turned=np.vdot(turn, turn).real)
-    kept.last_step = step
 
+    def shorten_field(self, share: float) -> None:
+        state, old, new = self._state, self._before, self._after
+        state.x = old.x + share * (new.x - old.x)
+        state.voltage = old.voltage + share * (new.voltage - old.voltage)
 
-@task
-def damp(state: AreaState, share: float) -> None:
-    kept = state.optimality
-    now = state.voltage, state.multiplier, kept.nu
-    state.voltage, state.multiplier, kept.nu = (
-        old + share * (new - old) for old, new in zip(kept.before, now, strict=True)
-    )
+    def drift(self) -> Peak:
+        assert self._state.optimality.voltage is not None
+        return distance(self._state.voltage, self._state.optimality.voltage)
 
-
-@task
-def check_drift(state: AreaState) -> None:
-    state.peak(drift=distance(state.voltage, state.optimality.voltage))
-
-
-@task
-def settle_power(state: AreaState) -> None:
-    state.power = state.inputs.prior.clip(_wanted(state))
+    def settle_power(self) -> None:
+        self._state.power = self._state.prior.clip(self._wanted())
 
 
 class Newton:
     """Keeps its factor from round to round, and from step to step, while it serves."""
 
-    def __init__(self, team: Team, settings: Settings) -> None:
-        self._team, self._settings = team, settings
+    def __init__(self, areas: Areas, flow: PowerFlow) -> None:
+        self._areas, self._flow = areas, flow
         self.needs_factor, self._share = True, 1.0
 
-    def iterate(self, rounds: int | None = None) -> Rounds[Progress]:
-        """Iterate to the tolerance, or at most that many `rounds`."""
-        team, progress, careful, self._share = self._team, Progress(), False, 1.0
-        for _ in range(rounds or min(self._settings.max_iterations, _MOST_ROUNDS)):
+    def iterate(self, tolerance_pu: float, most: int) -> Rounds[Progress]:
+        """Full steps, with a kept factor. The field model's gives up as soon as they falter."""
+        areas, progress, careful, self._share = self._areas, Progress(), False, 1.0
+        for _ in range(min(most, _MOST_ROUNDS)):
             fresh, last = self.needs_factor, progress.last
             if fresh:
-                team.do(refactor)
-            yield from team.solve(newton_round)
-            if fresh or not progress.changes:
-                team.do(check_drift)
-            peaks = (yield from team.round()).peaks
-            progress.note(peaks["change"])
-            self.needs_factor = peaks["drift"] > (DRIFT_PU if fresh else 3 * DRIFT_PU)
-            if progress.last < self._settings.tolerance_pu:
+                areas.ask(AreaNewton.refactor)
+            if areas.field:
+                change = yield from areas.solve(AreaNewton.step_field)
+            else:
+                change = yield from areas.solve(AreaNewton.step_exact, self._flow.floating)
+            drift = areas.ask(AreaNewton.drift) if fresh or not progress.changes else None
+            yield from areas.round()
+            progress.note(change.total)
+            self.needs_factor = bool(drift and drift.total > (DRIFT_PU if fresh else 3 * DRIFT_PU))
+            if progress.last < tolerance_pu:
                 progress.done()
                 break
             slow = progress.last > _SLOW * last
-            if fresh and (slow or careful):
-                careful |= yield from self._shorten(follows_on=careful)
+            if areas.field and fresh and progress.last > 3 * _SLOW * last:
+                raise ConvergenceError("Gauss-Newton's full steps do not converge")
+            if fresh and (slow or careful) and not areas.field:
+                careful |= yield from self._shorten_exact(follows_on=careful)
             careful |= fresh and slow and progress.last > _ROUNDING_PU
             self.needs_factor |= careful or (slow and not fresh)
         else:
             progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
-        team.do(settle_power)
+        if not areas.field:
+            areas.ask(AreaNewton.settle_power)
         return progress
 
-    def _shorten(self, follows_on: bool) -> Rounds[bool]:
+    def _shorten_exact(self, follows_on: bool) -> Rounds[bool]:
         """Take back a part of the last step if it overshot. Says whether new bounds were why."""
-        self._team.do(search_line, follows_on)
-        sums = (yield from self._team.round()).sums
+        turn = self._areas.ask(AreaNewton.turn, follows_on)
+        slopes, bounded = (yield from self._areas.call(AreaNewton.dual_slopes)), 1.0
         # Past the point where the cost stops falling, states would swing from bound to bound.
-        slopes, bounded = sums["slopes"], 1.0
         falling = np.flatnonzero(slopes >= -1e-6 * abs(slopes[-1]))
         if first := falling[0] if len(falling) else len(slopes) - 1:
             ends = slopes[first - 1], max(slopes[first], 0)
             bounded = float(np.interp(0, ends, _SHARES[first - 1 : first + 1]))
-        # Steps that reverse each other come of curvature that Gauss-Newton ignores (Aitken's rule).
-        relaxed = self._share * sums["undone"] / sums["turned"] if sums["undone"] > 0 else 1.0
-        self._share = min(bounded, max(relaxed, _LEAST_SHARE))
+        self._share = min(bounded, self._relaxed(turn.total))
         if self._share < 1:
-            self._team.do(damp, self._share)
+            self._areas.ask(AreaNewton.shorten_exact, self._share)
         return bounded < 1
+
+    def _relaxed(self, turn: Turn) -> float:
+        """Aitken's rule, for steps that swing or creep from curvature that Gauss-Newton ignores."""
+        if turn.undone <= 0:
+            return 1.0
+        return min(max(self._share * turn.undone / turn.turned, _LEAST_SHARE), _MOST_SHARE)
+
+    def descend(self, tolerance_pu: float, most: int) -> Rounds[Progress]:
+        """The field model's careful way: from a power flow, through power flows, downhill.
+
+        A free tap needs it too, as a linear step leaves huge currents in a regulator.
+        """
+        areas, progress, self._share = self._areas, Progress(), 1.0
+        cost = areas.ask(AreaResiduals.assess)
+        for number in range(min(most, _MOST_ROUNDS)):
+            last = progress.last
+            areas.ask(AreaNewton.refactor)
+            step = yield from areas.solve(AreaNewton.step_field)
+            turn = yield from areas.call(AreaNewton.turn, number > 0)
+            change, before = step.total, cost.total.chi_square
+            if not change < np.inf:
+                raise ConvergenceError("no power flow fits the readings; check their units")
+            progress.changes.append(change)
+            closing = change < 3 * _SLOW * last
+            share = 1.0 if change < _SLOW * last else self._relaxed(turn)
+            share = min(share, _LONGEST_PU / max(change, tolerance_pu))
+            for left in reversed(range(_MOST_HALVINGS)):
+                areas.ask(AreaNewton.shorten_field, share)
+                try:
+                    yield from self._flow.settle(1e-3, moved=True)
+                except ConvergenceError:
+                    if not left:
+                        raise
+                else:
+                    cost = areas.ask(AreaResiduals.assess)
+                    if (closing and number) or share * change < _ROUNDING_PU or not left:
+                        break
+                    yield from areas.round()
+                    if cost.total.chi_square < before:
+                        break
+                share /= 2
+            self._share, self.needs_factor = share, change > DRIFT_PU
+            if change < tolerance_pu:
+                return progress.done()
+        return progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")

@@ -1,76 +1,174 @@
 """The paper's Algorithm 1: the projected gradient, across areas.
 
-The cost is ½ Σ (x - x̂)² / σ² + ½ Σ (h(V) - z)² / σ², over the injections x = (p, q) in Ω.
+The cost is ½ Σ (x - x̂)² / σ² + ½ Σ (h(V) - z)² / σ², over the states x in their bounds Ω.
+`AreaGradient` has the areas' side of the five steps, and `Gradient` the DSO's. Snapshots and real
+time both run `find` (steps 1 to 3) and then `advance` (steps 4 and 5).
 """
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats
-from helics_mase.estimation import steps
-from helics_mase.estimation.area import AreaState, task
+from helics_mase.errors import ConvergenceError
+from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.block_lu import compiled
-from helics_mase.estimation.boundary import Rounds, Team
-from helics_mase.estimation.jacobian import Solving
-from helics_mase.estimation.power_flow import Feedback
+from helics_mase.estimation.boundary import Answer, Areas, Rounds, Solving, Sum, Sums
+from helics_mase.estimation.power_flow import DRIFT_PU, AreaFlow, PowerFlow, Sweep
 from helics_mase.estimation.progress import Progress
-from helics_mase.estimation.sensitivity import solve_multiplier
-from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.step_size import StepSize
 
 # A small step alone proves nothing when the steps are short. The gradient, in sigmas, bounds the
 # states' distance from the optimum, and one sigma of state moves a voltage by about this much.
 _PU_PER_SIGMA = 2e-3
+_MOST_RETREATS = 6
 
 
-@task
-def find_gradient(state: AreaState) -> Solving:
-    """Steps 1 to 3. Up goes Σν, phase by phase; down come α_out and β_out, as the boundary's λ."""
-    residual, coefficient = state.measure()
-    nu = state.weight * residual
-    prior = state.inputs.prior
-    away = state.power - prior.pseudo
-    pull = away / prior.variance
-    state.add(cost=float(nu @ residual + np.vdot(pull, away)))
-    gradient = pull + (yield from solve_multiplier(state, coefficient, nu))
-    _block(gradient, state.power, prior.low, prior.high, state.elements.live)
-    state.gradient, state.direction = gradient, -prior.variance * gradient
-    state.add(slope=-float(np.vdot(gradient, state.direction)))
+class AreaGradient:
+    def __init__(self, state: AreaState) -> None:
+        self._state = state
+        self.metric = np.zeros(0)  # what scales each state's step
+        self.forget()
+
+    def forget(self) -> None:
+        self.gradient, self.direction, self.last_step = np.zeros((3, len(self._state.x)))
+
+    def weigh_residuals(self) -> Sum:
+        """Step 1: each meter's ν. Returns twice the cost."""
+        state = self._state
+        residual, self._coefficient = state.measure()
+        self._nu, away, own = state.weight * residual, state.x - state.x_prior.pseudo, state.x_counted
+        self._prior_pull = away / state.x_prior.variance
+        return float(self._nu @ residual + self._prior_pull[own] @ away[own])
+
+    def couple(self) -> Solving[Sums]:
+        """Steps 2 and 3: Jᵀλ = Cᵀν, and then α and β, which are Bᵀλ.
+
+        Up goes Σν, phase by phase; down come α_out and β_out, as λ on the boundary. Returns the
+        area's pull on the field model's common unknowns.
+        """
+        state, nu, coefficient = self._state, self._nu, self._coefficient
+        settings, at = state.settings, state.voltage
+        if settings.feedback == "linear" or settings.sensitivities == "no_load":
+            at = state.no_load_voltage
+            if settings.feedback != "linear":
+                coefficient = state.meters.measure(at)[1]
+            multiplier = state.meters.spread(state.zeros(), coefficient, nu)
+            yield from state.no_load.solve(multiplier, transposed=True, reusable=True)
+        else:  # what the kept factor lacks is made up from the last λ
+            multiplier = state.meters.spread(state.zeros(), coefficient, nu)
+            state.elements.add_adjoint(multiplier, at, state.power, state.multiplier, state.kept_slopes)
+            yield from state.jacobian.solve(multiplier, transposed=True, reusable=True)
+            state.multiplier = multiplier
+        alpha_beta = state.x_pull(at, multiplier, nu)
+        self._set_gradient(self._prior_pull + alpha_beta)
+        return alpha_beta[len(alpha_beta) - len(state.unknowns.common) :]
+
+    def take_common(self, pull: Floats) -> None:
+        """The rest of step 3 in the field model: all areas' pull on the common unknowns."""
+        self.gradient[-len(pull) :] = self._prior_pull[-len(pull) :] + pull
+        self._set_gradient(self.gradient)
+
+    def _set_gradient(self, gradient: Floats) -> None:
+        state, prior = self._state, self._state.x_prior
+        _block(gradient, state.x, prior.low, prior.high, state.x_movable)
+        self.gradient, self.direction = gradient, -prior.variance * gradient
+
+    def slope(self) -> Sum:
+        own = self._state.x_counted
+        return -float(self.gradient[own] @ self.direction[own])
+
+    def descend(self, size: float) -> None:
+        """Step 4, as in the paper: along the gradient, and back onto Ω."""
+        step = size * self.metric
+        if self._state.settings.step != "fixed":
+            step = np.minimum(step, self._state.x_prior.variance)
+        self._project(self._state.x, -step * self.gradient)
+
+    def descend_conjugate(self, along: float, again: float) -> None:
+        """Step 4, along the scaled gradient and the last step."""
+        self._project(self._state.x, along * self.direction + (again * self.last_step if again else 0))
+
+    def retreat(self) -> None:
+        """Take a third of the last step instead."""
+        self._project(self._last_x, self.last_step / 3)
+
+    def _project(self, x: Floats, step: Floats) -> None:
+        self._last_x, self.last_step = x, step
+        self._state.x = self._state.x_prior.clip(x + step)
 
 
 @compiled
-def _block(gradient: Floats, power: Floats, low: Floats, high: Floats, live: Bools) -> None:
+def _block(gradient: Floats, x: Floats, low: Floats, high: Floats, movable: Bools) -> None:
     """Zero the gradient of dead elements, and where it pushes a state against its bound."""
-    for element in range(len(live)):
-        for column in range(2):
-            at = element, column
-            held = power[at] <= low[at] if gradient[at] > 0 else power[at] >= high[at]
-            if held or not live[element]:
-                gradient[at] = 0
+    for at in range(len(x)):
+        held = x[at] <= low[at] if gradient[at] > 0 else x[at] >= high[at]
+        if held or not movable[at]:
+            gradient[at] = 0
 
 
-def converge(
-    team: Team, feedback: Feedback, size: StepSize, settings: Settings
-) -> Rounds[Progress]:
-    """Iterate until the voltages stop moving: the paper's stopping rule."""
-    progress, tolerance = Progress(), settings.tolerance_pu
-    rule = steps.Conjugate(team) if settings.step == "conjugate" else steps.Plain(team, size)
-    yield from rule.prepare()
-    while True:
-        totals = yield from team.solve(find_gradient)  # steps 1 to 3
-        if rule.stepped:
-            progress.note(totals.peaks["change"])
-        spent = len(progress.changes) >= settings.max_iterations
-        if progress.last < tolerance or spent:
-            slope = (yield from team.round()).sums["slope"]
-            if progress.last < tolerance and _PU_PER_SIGMA * np.sqrt(slope) < tolerance:
-                return progress.done()
-        if spent:
-            return progress.failed(
-                f"the gradient method did not converge in {settings.max_iterations} iterations; "
-                "for precise meters or a meshed network, use --method newton"
-            )
-        yield from rule.step(totals.sums["cost"])  # step 4
-        feedback.keep_fresh(totals)
-        yield from feedback.update()  # step 5
+class StepRule(Protocol):
+    """How far step 4 goes; see `step_size.py`."""
+
+    def step(self, cost: float) -> Rounds[None]: ...
+
+    def shortened(self) -> None: ...
+
+
+class Gradient:
+    def __init__(self, areas: Areas, flow: PowerFlow) -> None:
+        self._areas, self._flow = areas, flow
+
+    def find(self) -> Rounds[float]:
+        """Steps 1 to 3. Returns twice the cost."""
+        areas = self._areas
+        cost = areas.ask(AreaGradient.weigh_residuals)
+        pull = yield from areas.solve(AreaGradient.couple)
+        if areas.field:
+            yield from areas.round()
+            areas.ask(AreaGradient.take_common, pull.total)
+        return cost.total
+
+    def advance(self, rule: StepRule, cost: float, drift: float) -> Rounds[Answer[Sweep]]:
+        """Steps 4 and 5: move the states, and let the power flow answer."""
+        areas = self._areas
+        yield from rule.step(cost)
+        if not areas.field:
+            if drift > DRIFT_PU:
+                areas.ask(AreaFlow.linearise)
+            return (yield from self._flow.sweep())
+        # Y itself has moved, and with no bounds a step may lead past collapse.
+        areas.ask(AreaFlow.mark)
+        for left in reversed(range(_MOST_RETREATS)):
+            try:
+                yield from self._flow.settle(1e-3, moved=True)
+                break
+            except ConvergenceError:
+                if not left:
+                    raise
+                areas.ask(AreaFlow.back_to_mark)
+                areas.ask(AreaGradient.retreat)
+                rule.shortened()
+        return areas.ask(AreaFlow.since_mark)
+
+    def converge(self, rule: StepRule, tolerance_pu: float, most: int) -> Rounds[Progress]:
+        """Iterate until the voltages stop moving: the paper's stopping rule."""
+        progress, swept, drift = Progress(), None, 0.0
+        self._areas.ask(AreaGradient.forget)
+        while True:
+            cost = yield from self.find()
+            if swept:
+                change, drift = swept.total
+                progress.note(change)
+            spent = len(progress.changes) >= most
+            if progress.last < tolerance_pu or spent:
+                slope = yield from self._areas.call(AreaGradient.slope)
+                if progress.last < tolerance_pu and _PU_PER_SIGMA * slope**0.5 < tolerance_pu:
+                    return progress.done()
+            if spent:
+                return progress.failed(
+                    f"the gradient method did not converge in {most} iterations; for precise "
+                    "meters or a meshed network, use --method newton"
+                )
+            swept = yield from self.advance(rule, cost, drift)

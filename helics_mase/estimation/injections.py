@@ -1,4 +1,4 @@
-"""The currents of loads and generators, and their derivatives.
+"""Loads and generators: their currents and derivatives, and what is known of their power.
 
 A leg across voltage u with a share of the element's power x = p + jq injects
 I = share · conj(x / u). So dI = B dx + D du, with B: z → share · conj(z / u) and
@@ -8,6 +8,7 @@ D: z → -I · conj(z / u). Both are symmetric as real 2 × 2 matrices.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,16 +20,33 @@ _LIVE_PU = 0.3  # an open phase picks up less than this from its neighbours
 
 
 class Elements:
-    """An area's legs. Node arrays have one entry more than the nodes, the last being ground."""
+    """An area's legs. Node arrays have one entry more than the nodes, the last being ground.
 
-    def __init__(self, network: Network) -> None:
+    With `phases_apart`, an element of n legs is followed, after all the real ones, by n - 1
+    contrasts: powers that move between its legs and leave its total alone.
+    """
+
+    def __init__(self, network: Network, phases_apart: bool = False) -> None:
         injections, self._ground = network.injections, len(network.nodes)
-        self.count = len(injections.names)
-        self.element = injections.leg_element
+        real, legs = np.arange(len(injections.names)), injections.legs
+        extra = (legs - 1) * phases_apart
+        self.whole = np.append(real, np.repeat(real, extra))  # the real element of each
+        self.count = len(self.whole)
+        # Helmert's contrasts: the k-th sets leg k against those before it.
+        order = np.append(0 * real, 1 + ranges(0 * real, extra))
+        sizes = np.where(order > 0, order + 1, legs[self.whole])
+        self.element = np.repeat(np.arange(self.count), sizes)
+        self.real_leg = ranges(offsets(legs)[self.whole], sizes)
+        k, within = order[self.element], ranges(0 * sizes, sizes)
+        contrast = np.where(within == k, -k, 1) / np.sqrt(np.maximum(k * (k + 1), 1))
+        self.leg_share = np.where(k > 0, contrast, 1 / sizes[self.element])
         nodes = np.where(injections.leg_nodes == GROUND, self._ground, injections.leg_nodes)
+        nodes = nodes[self.real_leg]
         self._legs = np.column_stack([nodes, self.element]).astype(np.uint64)
-        self._full_share = (injections.sign / injections.legs)[self.element]
+        self._full_share = injections.sign[self.whole][self.element] * self.leg_share
         self.share, self.live = self._full_share, np.ones(self.count, bool)
+        self.live_states = np.repeat(self.live, 2)
+        self._no_load = np.zeros(len(self.element))
 
         # An end is a leg at one of its nodes. All the ends of an element are coupled by its power.
         self.end_leg, side = np.nonzero(nodes != self._ground)
@@ -50,16 +68,23 @@ class Elements:
         """Legs on dead nodes draw nothing."""
         ends = self._legs[:, :2]
         connected = ((no_load_voltage[ends] != 0) | (ends == self._ground)).all(axis=1)
-        live = connected & (np.abs(self._across(no_load_voltage)) > _LIVE_PU)
+        size = np.abs(self.across(no_load_voltage))
+        live = connected & (size > _LIVE_PU)
+        self._no_load = size * live
         self.share = self._full_share * live
         self.live = np.bincount(self.element, live, self.count) > 0
+        self.live_states = np.repeat(self.live, 2)
 
-    def _across(self, voltage: Complexes) -> Complexes:
+    def sag(self, voltage: Complexes) -> float:
+        """The largest share of its no-load voltage that a leg has lost."""
+        return _sag(self._legs, self._no_load, voltage)
+
+    def across(self, voltage: Complexes) -> Complexes:
         return voltage[self._legs[:, 0]] - voltage[self._legs[:, 1]]
 
     def _inverse(self, voltage: Complexes) -> Complexes:
         """1 / conj(u) of each live leg."""
-        return np.reciprocal(np.where(self.share != 0, self._across(voltage), 1)).conj()
+        return np.reciprocal(np.where(self.share != 0, self.across(voltage), 1)).conj()
 
     def gains(self, voltage: Complexes) -> Complexes:
         """B of each end."""
@@ -78,22 +103,23 @@ class Elements:
         _inject(self._legs, self.share, voltage, _complex(power), kept, out)
         return out
 
-    def reflect(
+    def add_adjoint(
         self,
         out: Complexes,
         voltage: Complexes,
         power: Floats,
-        kept: Complexes,
         multiplier: Complexes,
+        kept: Complexes | None = None,
     ) -> Complexes:
-        """Add (D - D₀) λ to `out`: what the transposed factor lacks."""
-        _reflect(self._legs, self.share, voltage, _complex(power), kept, multiplier, out)
+        """Add D λ to `out`, less D₀ λ where a factor holds the `kept` slopes D₀."""
+        kept = self._no_slope if kept is None else kept
+        _add_adjoint(self._legs, self.share, voltage, _complex(power), kept, multiplier, out)
         return out
 
-    def sense(self, voltage: Complexes, multiplier: Complexes) -> Floats:
+    def alpha_beta(self, voltage: Complexes, multiplier: Complexes) -> Floats:
         """Bᵀλ, (E, 2): the paper's α and β."""
         out = np.zeros((self.count, 2))
-        _sense(self._legs, self.share, voltage, multiplier, _complex(out))
+        _alpha_beta(self._legs, self.share, voltage, multiplier, _complex(out))
         return out
 
 
@@ -105,6 +131,16 @@ def _complex(pairs: Floats) -> Complexes:
 def _over_conjugate(u: complex) -> complex:
     scale = 1 / (u.real * u.real + u.imag * u.imag)
     return complex(u.real * scale, u.imag * scale)
+
+
+@compiled
+def _sag(legs: Ints, no_load: Floats, v: Complexes) -> float:
+    least = 1.0
+    for leg in range(len(no_load)):
+        if no_load[leg] > 0:
+            u = v[legs[leg, 0]] - v[legs[leg, 1]]
+            least = min(least, (u.real * u.real + u.imag * u.imag) / no_load[leg] ** 2)
+    return 1 - least**0.5
 
 
 @compiled
@@ -123,7 +159,7 @@ def _inject(
 
 
 @compiled
-def _reflect(
+def _add_adjoint(
     legs: Ints,
     share: Floats,
     v: Complexes,
@@ -144,7 +180,7 @@ def _reflect(
 
 
 @compiled
-def _sense(legs: Ints, share: Floats, v: Complexes, multiplier: Complexes, out: Complexes) -> None:
+def _alpha_beta(legs: Ints, share: Floats, v: Complexes, multiplier: Complexes, out: Complexes) -> None:
     for leg in range(len(share)):
         if share[leg] != 0:
             a, b, element = legs[leg, 0], legs[leg, 1], legs[leg, 2]
@@ -168,6 +204,10 @@ class Prior:
 
     def clip(self, power: Floats) -> Floats:
         return np.minimum(np.maximum(power, self.low), self.high)
+
+    @cached_property
+    def flat(self) -> Prior:
+        return Prior(*(a.reshape(-1) for a in (self.pseudo, self.variance, self.low, self.high)))
 
 
 def from_ratings(injections: Injections, forecast: Floats | None = None) -> Prior:

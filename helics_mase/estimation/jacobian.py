@@ -1,30 +1,26 @@
-"""An area's share of a linear system that spans the feeder."""
+"""An area's share of a linear system that spans the feeder, built on the power-flow Jacobian."""
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping
-from typing import Any
-
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats
+from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.block_lu import (
     BlockMatrix,
     Entries,
     Pattern,
-    complex_blocks,
+    compiled,
     conjugate_blocks,
 )
+from helics_mase.estimation.boundary import Equivalent, Solving
 from helics_mase.estimation.injections import Elements
-from helics_mase.network.model import GROUND, Network, offsets
-
-# A task that solves yields its part of a `Reply`, and is resumed with the boundary's values.
-Solving = Generator[dict[str, Any], Floats, None]
+from helics_mase.network.model import GROUND
 
 
-def couplings(network: Network, elements: Elements) -> tuple[np.ndarray, np.ndarray]:
+def couplings(admittance: Admittance, elements: Elements) -> tuple[Ints, Ints]:
     """Every pair of nodes that a branch or an element joins."""
-    row, column, _ = network.branches.entries()
+    row, column = admittance.row, admittance.column
     joined = (column != GROUND) & (row > column)
     return (
         np.concatenate([row[joined], elements.end_node[elements.pair_one]]),
@@ -33,38 +29,26 @@ def couplings(network: Network, elements: Elements) -> tuple[np.ndarray, np.ndar
 
 
 class System:
-    """A matrix that holds the power-flow Jacobian J = Y - D, in the last two rows of its blocks."""
+    """A matrix that holds J = Y - D in the last two rows of its blocks."""
 
     def __init__(
-        self, name: str, network: Network, elements: Elements, pattern: Pattern, block: int = 2
+        self, name: str, admittance: Admittance, elements: Elements, pattern: Pattern, block: int = 2
     ) -> None:
-        self.name, self._branches, self._elements = name, network.branches, elements
+        self.name, self._admittance, self._elements = name, admittance, elements
         self.matrix = BlockMatrix(pattern, block, symmetric=block == 4)
-        row, column, self._y = network.branches.entries()
-        self._start = offsets(network.branches.size**2)
+        row, column = admittance.row, admittance.column
         grounded = (row == GROUND) | (column == GROUND)  # those entries are zero, so any slot does
-        self._y_at = Entries(
-            self.matrix, np.where(grounded, 0, row), np.where(grounded, 0, column)
-        ).flat(block - 2)
+        entries = Entries(self.matrix, np.where(grounded, 0, row), np.where(grounded, 0, column))
+        self._y_at = entries.flat(block - 2).astype(np.uint32).reshape(-1, 4)
         self._slope_at = Entries(self.matrix, *elements.slope_nodes).flat(block - 2)
-        self._moving: list[int] | None = None
         self._schur: Floats | None = None
 
-    def stamp(self, positions: Mapping[int, float], slopes: Complexes | None = None) -> None:
-        """Set the matrix to Y at these taps and switch states, less the elements' slopes."""
-        if self._moving != list(positions):
-            self._moving = list(positions)
-            runs = [np.arange(self._start[b], self._start[b + 1]) for b in positions]
-            rows = np.concatenate([np.zeros(0, np.int64), *runs])
-            y = self._y.copy()
-            y[rows] = 0
-            self._fixed = np.bincount(self._y_at, complex_blocks(y), len(self.matrix.values))
-            self._moving_at = self._y_at.reshape(-1, 4)[rows].ravel()
-        values = self.matrix.values
-        values[:] = self._fixed
-        if positions:
-            y = np.concatenate([self._branches.admittance(*at).ravel() for at in positions.items()])
-            np.add.at(values, self._moving_at, complex_blocks(y))
+    def stamp(self, slopes: Complexes | None = None) -> None:
+        """Set the matrix to Y as it now stands, less the elements' slopes."""
+        admittance, values = self._admittance, self.matrix.values
+        values[:] = 0
+        more = admittance.line_scale - 1
+        _stamp(values, self._y_at, admittance.y, admittance.series if more else admittance.y, more)
         if slopes is not None:
             at_ends = -self._elements.slope_sign * slopes[self._elements.slope_leg]
             np.add.at(values, self._slope_at, conjugate_blocks(at_ends))
@@ -72,15 +56,26 @@ class System:
     def factor(self) -> None:
         self._schur = self.matrix.factor()
 
-    def solve(self, x: Complexes, transposed: bool = False, lasting: bool = False) -> Solving:
+    def solve(
+        self,
+        x: Complexes,
+        transposed: bool = False,
+        reusable: bool = False,
+        origin: Floats | None = None,
+    ) -> Solving[None]:
         """Replace the right-hand side `x` by the solution, with the other areas' help."""
         real = x.view(float).reshape(len(x), -1)
         schur, self._schur = self._schur, None
-        boundary = yield {
-            "system": self.name,
-            "transposed": transposed,
-            "lasting": lasting,
-            "reduced": self.matrix.eliminate(real, transposed),
-            "schur": schur,
-        }
+        reduced = self.matrix.eliminate(real, transposed)
+        boundary = yield Equivalent(self.name, transposed, reusable, reduced, schur, origin)
         self.matrix.substitute(real, boundary, transposed)
+
+
+@compiled
+def _stamp(values: Floats, at: Ints, y: Complexes, series: Complexes, more: float) -> None:
+    for k in range(len(y)):
+        real, imaginary = y[k].real + more * series[k].real, y[k].imag + more * series[k].imag
+        values[at[k, 0]] += real
+        values[at[k, 1]] -= imaginary
+        values[at[k, 2]] += imaginary
+        values[at[k, 3]] += real

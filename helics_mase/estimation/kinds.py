@@ -21,7 +21,7 @@ from helics_mase.network.model import GROUND, Network
 class Site(NamedTuple):
     table: Literal["node", "branch", "element"]
     row: int
-    parts: tuple[int, ...] = ()  # a pair's second node, or a branch's conductors
+    parts: tuple[int, ...] = ()  # a pair's second node, a branch's conductors, or an element's leg
     scale: float = 1.0  # from the reading to the element's total
 
 
@@ -46,13 +46,13 @@ def node_or_pair(network: Network, location: str) -> Site:
 
 
 def element(network: Network, location: str) -> Site:
-    """An element, or one phase of it, which stands for the whole as the phases share equally."""
+    """An element, or one phase of it."""
     injections = network.injections
     row, phase = _split(injections.index, injections.names, location, "load or generator")
     if phase is None:
         return Site("element", row)
     _check_conductor(location, phase, injections.legs[row])
-    return Site("element", row, scale=float(injections.legs[row]))
+    return Site("element", row, (phase - 1,), scale=float(injections.legs[row]))
 
 
 def conductors(network: Network, location: str) -> Site:
@@ -141,6 +141,11 @@ def _current(u: Complexes, i: Complexes, kv: Floats) -> Measured:
     return size / kv, 0.0, i / (size + _TINY) / kv
 
 
+def _compensated(u: Complexes, i: Complexes, kv: Floats) -> Measured:
+    size = np.abs(u + i)
+    return size, (u + i) / (size + _TINY), (u + i) / (size + _TINY)
+
+
 @dataclass(frozen=True)
 class Kind:
     """A meter sees the network's voltages; the other roles set the prior or the network itself."""
@@ -177,3 +182,5 @@ KINDS: dict[str, Kind] = {
     "forecast_kw": Kind("forecast", "kW", element),
     "forecast_kvar": Kind("forecast", "kvar", element, column=1),
 }
+# No one reads this: it is the voltage that a regulator's control keeps within its band.
+RELAY = Kind("meter", "pu", transformer, _compensated)

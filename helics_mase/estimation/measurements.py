@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, sum_by
-from helics_mase.estimation.kinds import KINDS, Site
-from helics_mase.network.model import GROUND, Network
+from helics_mase.estimation.admittance import Admittance
+from helics_mase.estimation.kinds import KINDS, RELAY, Site
+from helics_mase.network.model import GROUND, Network, offsets
 
 _MOST_PRECISE = 1e-4  # of the kind's default: what a sigma of zero stands for
 
@@ -18,71 +19,86 @@ _MOST_PRECISE = 1e-4  # of the kind's default: what a sigma of zero stands for
 class Measurements:
     """Meters, grouped by kind. Each sums terms, and a term weighs a few nodes: its entries.
 
-    A term has a voltage u = Σ across · V and a current i = Σ through · V.
+    A term has a voltage u = Σ across · V and a current i = Σ through · V. With `relays`, the
+    voltage that each regulator's control holds within its band follows the meters as one more.
     """
 
-    def __init__(self, network: Network, kinds: Sequence[str], sites: Sequence[Site]) -> None:
-        self._network, self.count = network, len(kinds)
-        terms = [
-            (meter, site.row, part) if site.table == "branch" else (meter, -1, -1)
-            for meter, site in enumerate(sites)
-            for part in (site.parts if site.table == "branch" else (0,))
-        ]
-        nodes: list[int] = []
-        across: list[float] = []
-        starts = []
-        self._flows: list[tuple[int, int, np.ndarray, slice]] = []
-        for meter, branch, conductor in terms:
-            starts.append(len(nodes))
-            if branch < 0:
-                site = sites[meter]
-                nodes += [site.row, *site.parts]
-                across += [3**-0.5, -(3**-0.5)] if site.parts else [1.0]
-            else:
-                ends = network.branches.nodes_of(branch)
-                used = np.flatnonzero(ends != GROUND)
-                nodes += ends[used].tolist()
-                across += (used == conductor).tolist()
-                self._flows.append((branch, conductor, used, slice(starts[-1], len(nodes))))
-        self.node = np.array(nodes, np.int64)
-        self._across, self._through = np.array(across, float), np.zeros(len(nodes), complex)
-        self._start = np.array(starts, np.int64)
-        self._term = np.repeat(np.arange(len(terms)), np.diff([*starts, len(nodes)]))
-        self._term_meter = np.array([term[0] for term in terms], np.int64)
+    def __init__(
+        self, network: Network, kinds: Sequence[str], sites: Sequence[Site], relays: bool = False
+    ) -> None:
+        branches, first_entry = network.branches, offsets(network.branches.size**2)
+        entries: list[tuple[int, float, int, complex]] = []  # node, across, entry of Y, its weight
+        terms: list[tuple[int, int, int]] = []  # meter, first entry, branch
+
+        def add_current(branch: int, conductor: int, across: float, weight: complex) -> None:
+            ends = branches.nodes_of(branch).tolist()
+            row = int(first_entry[branch]) + conductor * len(ends)
+            for end, node in enumerate(ends):
+                if node != GROUND:
+                    entries.append((node, across * (end == conductor), row + end, weight))
+
+        for meter, site in enumerate(sites):
+            for part in site.parts if site.table == "branch" else (-1,):
+                terms.append((meter, len(entries), site.row if part >= 0 else -1))
+                if part >= 0:
+                    add_current(site.row, part, 1.0, 1.0)
+                elif site.parts:
+                    entries += [(site.row, 3**-0.5, 0, 0), (site.parts[0], -(3**-0.5), 0, 0)]
+                else:
+                    entries.append((site.row, 1.0, 0, 0))
+        table, laws = [KINDS[kind] for kind in kinds], network.regulators
+        for law, branch in enumerate(laws.branch.tolist() if relays else ()):
+            terms.append((len(table), len(entries), branch))
+            table.append(RELAY)
+            add_current(branch, int(laws.conductor[law]), 0.0, laws.compensation[law])
+            sensed = zip(laws.sensed[law].tolist(), (1.0, -1.0), strict=True)
+            entries += [(node, sign, 0, 0) for node, sign in sensed if node != GROUND]
+
+        self.count = len(table)
+        self.node, self._across, self._entry, self._weight = (
+            np.array([entry[part] for entry in entries], kind)
+            for part, kind in enumerate((np.int64, float, np.int64, complex))
+        )
+        self._term_meter, self._start, branch_of = np.array(terms, np.int64).reshape(-1, 3).T.copy()
+        self._term = np.repeat(np.arange(len(terms)), np.diff([*self._start, len(entries)]))
         self.meter = self._term_meter[self._term]  # of each entry
+        self.branch = np.full(self.count, -1)  # the one whose current a meter reads
+        self.branch[self._term_meter] = branch_of
+        self._has_flows = bool(self._weight.any())
         self._kv = network.base_kv[self.node[self._start]]
         self._groups, first = [], 0
-        for kind, run in groupby(kinds[meter] for meter in self._term_meter):
+        for kind, run in groupby(table[meter] for meter in self._term_meter):
             count = len(list(run))
-            self._groups.append((KINDS[kind], slice(first, first + count)))
+            self._groups.append((kind, slice(first, first + count)))
             first += count
-        table = [KINDS[kind] for kind in kinds]
-        self._sigma = np.array([kind.sigma for kind in table])
+        self.default_sigma = np.array([kind.sigma for kind in table])
         self._relative_sigma = np.array([kind.relative_sigma for kind in table])
         self._cyclic = np.flatnonzero([kind.period < math.inf for kind in table])
         self._period = np.array([table[meter].period for meter in self._cyclic])
+        self._through, self._by_current = np.zeros(len(entries), complex), np.zeros(0, complex)
         self._last: tuple[Complexes, tuple[Floats, Complexes]] | None = None
         self.gross = np.array([kind.gross for kind in table])
         self.is_current = np.array([kind.unit == "A" for kind in table], bool)
-        self.is_magnitude = np.array([kind == "v_pu" for kind in kinds], bool)
+        self.is_angle = np.array([kind.unit == "deg" for kind in table], bool)
+        self.is_magnitude = np.array([kind is KINDS["v_pu"] for kind in table], bool)
 
-    def follow(self, positions: Mapping[int, float]) -> None:
-        """Take the metered branches' admittances at these taps and switch states."""
-        self._last = None
-        for branch, conductor, used, entries in self._flows:
-            admittance = self._network.branches.admittance(branch, positions.get(branch))
-            self._through[entries] = admittance[conductor, used]
+    def follow(self, admittance: Admittance) -> None:
+        """Take the metered branches' admittances as they now stand."""
+        if self._has_flows:
+            self._last, y = None, admittance.y[self._entry]
+            if admittance.line_scale != 1:
+                y += (admittance.line_scale - 1) * admittance.series[self._entry]
+            self._through = self._weight * y
 
     def sigmas(self, value: Floats, sigma: Floats) -> Floats:
         """`sigma` with the kinds' defaults where it is empty, and never zero."""
-        default = np.fmax(self._sigma, self._relative_sigma * np.abs(value))
-        return np.where(np.isnan(sigma), default, np.maximum(sigma, _MOST_PRECISE * self._sigma))
+        least = _MOST_PRECISE * self.default_sigma
+        default = np.fmax(self.default_sigma, self._relative_sigma * np.abs(value))
+        return np.where(np.isnan(sigma), default, np.maximum(sigma, least))
 
     def measure(self, voltage: Complexes) -> tuple[Floats, Complexes]:
         """Each meter's value, and each entry's coefficient c in dh = Σ Re(conj(c) dV)."""
-        if (
-            self._last is None or self._last[0] is not voltage
-        ):  # iterates are never changed in place
+        if self._last is None or self._last[0] is not voltage:  # iterates never change in place
             self._last = voltage, self._measure(voltage)
         return self._last[1]
 
@@ -91,18 +107,26 @@ class Measurements:
             return np.zeros(0), np.zeros(0, complex)
         at = voltage[self.node]
         u = np.add.reduceat(self._across * at, self._start)
-        i = np.add.reduceat(self._through * at, self._start) if self._flows else u
+        i = np.add.reduceat(self._through * at, self._start) if self._has_flows else 0 * u
         value, by_u, by_i = np.empty(len(u)), np.empty_like(u), np.empty_like(u)
         for kind, terms in self._groups:
             assert kind.measure is not None
             value[terms], by_u[terms], by_i[terms] = kind.measure(
                 u[terms], i[terms], self._kv[terms]
             )
-        coefficient = by_u[self._term] * self._across
-        if self._flows:
+        coefficient, self._by_current = by_u[self._term] * self._across, by_i
+        if self._has_flows:
             coefficient += by_i[self._term] * self._through.conj()
             return sum_by(self._term_meter, value, self.count), coefficient
         return value, coefficient
+
+    def by_admittance(self, voltage: Complexes, change: Complexes) -> Floats:
+        """What each meter's value gains, at these voltages, if Y's entries gain `change`."""
+        if not self._has_flows:
+            return np.zeros(self.count)
+        self.measure(voltage)
+        current = self._weight * change[self._entry] * voltage[self.node]
+        return sum_by(self.meter, (self._by_current[self._term].conj() * current).real, self.count)
 
     def difference(self, one: Floats, other: Floats) -> Floats:
         """`one - other`, the short way round for angles."""
@@ -112,6 +136,10 @@ class Measurements:
                 difference[self._cyclic] / self._period
             )
         return difference
+
+    def live(self, no_load_voltage: Complexes) -> np.ndarray:
+        """Which meters have a node that a source reaches."""
+        return np.bincount(self.meter, no_load_voltage[self.node] != 0, self.count) > 0
 
     def respond(self, coefficient: Complexes, change: Complexes) -> Floats:
         """C dV."""

@@ -1,143 +1,232 @@
 """The optimality system of the linearised problem, which is as sparse as the network.
 
-With J the power-flow Jacobian, Q = B σ² Bᵀ over the states off their bounds, and meters of
-variance Σ, the unknowns V, λ and ν satisfy
+With J the power-flow Jacobian, Q = B σ² Bᵀ over the states off their bounds, meters of variance Σ
+and other unknowns u of variance S, the changes of V, λ, ν and u satisfy
 
-    Jᵀλ - Cᵀν = 0,    J V + Q λ = currents,    Σ ν - C V = residuals.
+    ⎡  0   Jᵀ  -Cᵀ   0   ⎤
+    ⎢  J   Q    0    G   ⎥   with G = ∂g/∂u and F = ∂h/∂u.
+    ⎢ -C   0    Σ   -F   ⎥
+    ⎣  0   Gᵀ  -Fᵀ  -S⁻¹ ⎦
 
-Each meter is a node of its own, eliminated just after the nodes it reads. No gain matrix CᵀWC is
-formed, so neither a precise meter nor a flow through a tiny impedance costs any digits.
-A tap is such a node too, so that it can be tested like a reading.
+Each meter, tap, bank and source is a node of its own, eliminated just after the nodes it touches.
+The common unknowns touch all, and lie on the boundary. No gain matrix CᵀWC is formed, so neither a
+precise meter nor a flow through a tiny impedance costs any digits.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.estimation.block_lu import Entries, Pattern
-from helics_mase.estimation.injections import Elements
+from helics_mase.estimation.boundary import Solving
 from helics_mase.estimation.jacobian import System, couplings
-from helics_mase.estimation.measurements import Measurements
-from helics_mase.network.areas import Area
-from helics_mase.network.model import GROUND
 
-_TAP_VARIANCE = 1e-12  # too small to move an estimate, yet enough to give a tap a residual
+if TYPE_CHECKING:
+    from helics_mase.estimation.area import AreaState
+
+_NEAR = 1.3  # a variance within this factor of the factored one hardly slows the iterations
+
+
+class Solution(NamedTuple):
+    voltage: Complexes
+    multiplier: Complexes  # λ
+    nu: Floats
+    unknowns: Floats
+
+
+class Variances(NamedTuple):
+    """What the system's inverse says, given the readings."""
+
+    voltage: Floats  # of each own node's magnitude
+    nu: Floats  # of each meter's multiplier
+    pull: Floats  # (E, 2) of α and β
+    unknowns: Floats
 
 
 class Optimality:
-    """Vectors are complex, (nodes + ground + meters + taps, 2): V and λ, or one real unknown."""
+    """Vectors are complex, (nodes + ground + meters + unknowns, 2): V and λ, or a real unknown."""
 
-    def __init__(
-        self, area: Area, elements: Elements, meters: Measurements, taps: list[int]
-    ) -> None:
-        self._elements, self._meters, self._branches = elements, meters, area.network.branches
-        self.taps, size = taps, len(area.network.nodes)
-        self._first, count = size + 1, meters.count + len(taps)
-        tap_nodes = [nodes[nodes != GROUND] for nodes in map(self._branches.nodes_of, taps)]
-        tap_of = np.repeat(np.arange(len(taps)), [len(nodes) for nodes in tap_nodes])
-        reader = np.concatenate([meters.meter, meters.count + tap_of]).astype(np.int64)
-        read = np.concatenate([meters.node, *tap_nodes])
+    def __init__(self, state: AreaState) -> None:
+        self._state, area, elements = state, state.area, state.elements
+        meters, unknowns, size = state.meters, state.unknowns, state.size
+        self._first, count = size + 1, meters.count + unknowns.own
+        extra = self._first + np.arange(count)
+        common = self._first + count + np.arange((unknowns.count - unknowns.own) // 4)
+        self._length = self._first + count + len(common)
+        reader = np.concatenate([meters.meter, meters.count + unknowns.unknown]).astype(np.int64)
+        read = np.concatenate([meters.node, unknowns.node])
         after = np.full(count, -1)
         np.maximum.at(after, reader, np.minimum(read, area.interior - 1))
-        extra = self._first + np.arange(count)
         turn = np.argsort(np.concatenate([np.arange(size), after + 0.5]), kind="stable")
-        one, other = couplings(area.network, elements)
+        touched = np.concatenate([np.arange(size), extra[: meters.count]])
+        links = [
+            couplings(state.admittance, elements),
+            (extra[reader], read),
+            (extra[meters.count + unknowns.of_meter], extra[unknowns.meter]),
+            (np.repeat(common, len(touched)), np.tile(touched, len(common))),
+        ]
         pattern = Pattern(
-            np.concatenate([np.arange(size), extra])[turn],
+            np.append(np.concatenate([np.arange(size), extra])[turn], common),
             area.interior + count,
-            np.concatenate([one, extra[reader]]),
-            np.concatenate([other, read]),
+            *map(np.concatenate, zip(*links, strict=True)),
         )
-        self.system = System("optimality", area.network, elements, pattern, block=4)
+        self.system = System("optimality", state.admittance, elements, pattern, block=4)
         matrix, ends = self.system.matrix, elements.end_node
-        self.pair_at = Entries(matrix, ends[elements.pair_one], ends[elements.pair_other]).flat(
-            2, 2
-        )
-        links = Entries(matrix, extra[reader], read)
-        self._entry_at = links.flat().reshape(-1, 4)[: len(meters.node), :2]
-        self._tap_entry_at = links.flat(0, 2).reshape(-1, 4)[len(meters.node) :, :2]
-        self._extra_at = self.diagonal_at(extra)[:, 0]
-        self.meter_at = self._extra_at[: meters.count]
-        self.nu = np.zeros(meters.count)
-        self.before: tuple[Complexes, Complexes, Floats]  # V, λ and ν a round ago
-        self.last_step: Complexes  # of the area's own voltages, before any shortening
-        self.solutions: list[Complexes] = []  # of the test for bad data
-        self.voltage: Complexes | None = (
-            None  # where it was factored, as are the arrays of `factor`
-        )
+        self._pair_at = Entries(matrix, ends[elements.pair_one], ends[elements.pair_other]).flat(2, 2)
+        by_node = Entries(matrix, *links[1])
+        self._entry_at = by_node.flat().reshape(-1, 4)[: len(meters.node), :2]
+        self._column_at = by_node.flat(0, 2).reshape(-1, 4)[len(meters.node) :, :2]
+        self._direct_at = Entries(matrix, *links[2]).flat()[::4]
+        # Where each common unknown's row starts, in its block with each node and meter.
+        corner = Entries(matrix, *links[3]).flat()[::4].reshape(len(common), 1, len(touched))
+        self._common_at = (corner + 4 * np.arange(4)[:, None]).reshape(-1, len(touched) or 1)
+        self._extra_at = self._diagonal_at(extra)[:, 0]
+        own_diagonal = (self._diagonal_at(common)[:, :1] + 5 * np.arange(4)).ravel()
+        self._unknown_at = np.append(self._extra_at[meters.count :], own_diagonal)
+        self.voltage: Complexes | None = None  # where it was factored
+        self._variances: Variances | None = None
 
-    def diagonal_at(self, nodes: Ints) -> Ints:
+    def _diagonal_at(self, nodes: Ints) -> Ints:
         """Where the 2 × 2 voltage part of each node's diagonal block lies."""
         return Entries(self.system.matrix, nodes, nodes).flat().reshape(-1, 4)
 
-    def factor(
-        self,
-        positions: Mapping[int, float],
-        voltage: Complexes,
-        power: Floats,
-        freedom: Floats,
-        coefficient: Complexes,
-        weight: Floats,
-        test_taps: bool = False,
-    ) -> None:
-        """`freedom` is each state's σ², or zero where it is held at a bound."""
-        elements, matrix = self._elements, self.system.matrix
-        self.voltage, self.freedom, self.weight = voltage, freedom, weight
-        self.slopes = elements.slopes(voltage, power)
-        self.coefficient = coefficient * (weight > 0)[self._meters.meter]
-        self.variance = 1 / np.where(weight > 0, weight, 1)
+    def factor(self, power: Floats, freedom: Floats, held_too: bool = False) -> None:
+        """`freedom` is each state's σ², or zero at a bound. `held_too` lets held taps be tested."""
+        state, matrix = self._state, self.system.matrix
+        elements, meters, unknowns, values = state.elements, state.meters, state.unknowns, matrix.values
+        self.voltage, self.freedom, self.weight = state.voltage, freedom, state.weight
+        self.slopes, used = elements.slopes(state.voltage, power), state.weight > 0
+        self.coefficient = state.measure()[1] * used[meters.meter]
+        self.variance, self._variances = 1 / np.where(used, state.weight, 1), None
+        self._unknowns = unknowns.variance, unknowns.value[: len(unknowns.branches)], held_too
 
         # Half the matrix is stamped; its mirror image completes it.
-        self.system.stamp(positions, self.slopes)
-        by_p, by_q = self.pair_products(voltage)
+        self.system.stamp(self.slopes)
+        by_p, by_q = self._pair_products(state.voltage)
         p, q = freedom[elements.end_element[elements.pair_one]].T / 2
-        np.add.at(matrix.values, self.pair_at, (p[:, None] * by_p + q[:, None] * by_q).ravel())
-        np.add.at(matrix.values, self._entry_at, -self.coefficient.view(float).reshape(-1, 2))
-        matrix.values[self._extra_at] = -0.5 / _TAP_VARIANCE
-        matrix.values[self.meter_at] = self.variance / 2
-        matrix.values[self._extra_at[:, None] + np.array([5, 10, 15])] = (
-            0.5  # their three spare unknowns
-        )
-        if test_taps and self.taps:
-            currents = np.concatenate([self._by_tap(b, positions, voltage) for b in self.taps])
-            np.add.at(matrix.values, self._tap_entry_at, currents.view(float).reshape(-1, 2))
-        diagonal = matrix.values[: 16 * matrix.pattern.size].reshape(-1, 4, 4)
+        np.add.at(values, self._pair_at, (p[:, None] * by_p + q[:, None] * by_q).ravel())
+        np.add.at(values, self._entry_at, -self.coefficient.view(float).reshape(-1, 2))
+        values[self._extra_at[: meters.count]] = self.variance / 2
+        values[self._extra_at[:, None] + np.array([5, 10, 15])] = 0.5  # three spare unknowns each
+        values[self._unknown_at] = -0.5 / unknowns.variance * state.counted_unknowns
+        columns = unknowns.columns(state.admittance, state.voltage, held_too)
+        np.add.at(values, self._column_at, columns.by_node.view(float).reshape(-1, 2))
+        values[self._direct_at] = -(columns.by_position * used)[unknowns.meter]
+        for at, (by_node, direct) in zip(
+            self._common_at, state.common_columns(columns), strict=True
+        ):
+            nodes = at[: state.size]
+            values[nodes + 2], values[nodes + 3] = by_node.real[:-1], by_node.imag[:-1]
+            values[at[state.size :]] = -direct * used
+        diagonal = values[: 16 * matrix.pattern.size].reshape(-1, 4, 4)
         diagonal += diagonal.transpose(0, 2, 1).copy()
         self.system.factor()
 
-    def _by_tap(self, branch: int, positions: Mapping[int, float], voltage: Complexes) -> Complexes:
-        """The derivative of a transformer's currents by its tap."""
-        tap = positions.get(branch, self._branches.tap[branch])
-        y, nodes = self._branches.admittance(branch, tap), self._branches.nodes_of(branch)
-        at, on = voltage[nodes], self._branches.on_tap_winding(branch)
-        return (-(on * (y @ at) + y @ (on * at)) / tap)[nodes != GROUND]
+    def serves_meters(self) -> bool:
+        weight = self._state.weight
+        return self.voltage is not None and bool((abs(self.weight - weight) <= self.weight / 8).all())
 
-    def tap_residuals(self, x: Complexes) -> Floats:
-        """The pull of the meters on each tap, in a solution with `test_taps`."""
-        return x[len(x) - len(self.taps) :, 0].real / _TAP_VARIANCE
+    def serves(self) -> bool:
+        """Whether the factor is near enough to the present problem, without bounds."""
+        state = self._state
+        if not self.serves_meters():
+            return False
+        variance, positions, held_too = self._unknowns
+        ratio = np.append(self.freedom / state.prior.variance, variance / state.unknowns.variance)
+        return bool(
+            1 / _NEAR < ratio.min()
+            and ratio.max() < _NEAR
+            and not held_too
+            and (positions == state.unknowns.value[: len(positions)]).all()
+        )
 
-    def tap_variances(self, inverse: Floats) -> Floats:
-        return -1 / inverse[self._extra_at[len(self.meter_at) :]] - 1 / _TAP_VARIANCE
+    def solve_change(self, power: Floats, held_too: bool = False) -> Solving[Solution]:
+        """The Gauss-Newton step from the iterate, where `power` is what its λ asks for.
 
-    def pair_products(self, voltage: Complexes) -> tuple[Floats, Floats]:
+        The right-hand side is the problem's own residual, so an old or inexact factor only slows
+        the iterations, and does not change where they end.
+        """
+        state = self._state
+        elements, unknowns, voltage = state.elements, state.unknowns, state.voltage
+        multiplier, nu = state.multiplier, state.nu * (state.weight > 0)
+        residual, coefficient = state.measure()
+        flowing, adjoint, along_lines = state.admittance.multiply(voltage, multiplier)
+        adjoint = elements.add_adjoint(-adjoint, voltage, state.power, multiplier)
+        x = self.vector(
+            state.meters.spread(adjoint, coefficient, nu),
+            elements.inject(state.source_current - flowing, voltage, power),
+            residual - nu / np.where(state.weight > 0, state.weight, 1),
+        )
+        columns = unknowns.columns(state.admittance, voltage, held_too)
+        pull = state.unknowns_pull(columns, multiplier, nu, along_lines)
+        pull += (unknowns.value - unknowns.mean) / unknowns.variance * state.counted_unknowns
+        own = self._first + len(nu)
+        x[own : own + unknowns.own, 0] = pull[: unknowns.own]
+        x[own + unknowns.own :] = pull[unknowns.own :].view(complex).reshape(-1, 2)
+        edge = slice(state.area.interior, state.size)
+        at_edge = np.column_stack([voltage[edge], multiplier[edge]]).view(float)
+        yield from self.system.solve(x, reusable=True, origin=np.append(at_edge, unknowns.common))
+        change = self.split(x)
+        return Solution(
+            voltage + change.voltage,
+            multiplier + change.multiplier,
+            nu + change.nu,
+            change.unknowns * (held_too | unknowns.free),
+        )
+
+    def variances(self, boundary_inverse: Floats) -> Variances:
+        """Takahashi's recursion, once for each factor."""
+        if self._variances is None:
+            state, elements = self._state, self._state.elements
+            assert self.voltage is not None
+            inverse = self.system.matrix.inverse_on_pattern(boundary_inverse)
+            rr, ri, ir, ii = -inverse[self._diagonal_at(state.area.owned)].T
+            voltage = self.voltage[state.area.owned]
+            u = voltage / np.where(voltage == 0, 1, np.abs(voltage))
+            along = rr * u.real**2 + (ri + ir) * u.real * u.imag + ii * u.imag**2
+            blocks = inverse[self._pair_at].reshape(-1, 4)
+            owner = elements.end_element[elements.pair_one]
+            pull = [
+                sum_by(owner, (blocks * product).sum(axis=1), elements.count)
+                for product in self._pair_products(self.voltage)
+            ]
+            self._variances = Variances(
+                np.maximum(along, 0),
+                inverse[self._extra_at[: state.meters.count]],
+                np.column_stack(pull),
+                -inverse[self._unknown_at],
+            )
+        return self._variances
+
+    def _pair_products(self, voltage: Complexes) -> tuple[Floats, Floats]:
         """For each pair of an element's ends, the outer products of B's p and of its q columns."""
-        gains = self._elements.gains(voltage)
-        a, b = gains[self._elements.pair_one], gains[self._elements.pair_other]
+        elements = self._state.elements
+        gains = elements.gains(voltage)
+        a, b = gains[elements.pair_one], gains[elements.pair_other]
         rr, ri, ir, ii = a.real * b.real, a.real * b.imag, a.imag * b.real, a.imag * b.imag
         return np.column_stack([rr, ri, ir, ii]), np.column_stack([ii, -ir, -ri, rr])
 
-    def vector(
-        self, voltage_rows: Complexes, flow_rows: Complexes, meter_rows: Floats
-    ) -> Complexes:
-        x = np.empty((self._first + len(self._extra_at), 2), complex)
-        x[: self._first, 0], x[: self._first, 1], x[self._first :] = voltage_rows, flow_rows, 0
-        x[self._first : self._first + len(meter_rows), 0] = meter_rows
+    def vector(self, adjoint: Complexes, currents: Complexes, misfit: Floats) -> Complexes:
+        x = np.empty((self._length, 2), complex)
+        x[: self._first, 0], x[: self._first, 1], x[self._first :] = adjoint, currents, 0
+        x[self._first : self._first + len(misfit), 0] = misfit
         return x
 
-    def split(self, x: Complexes) -> tuple[Complexes, Complexes, Floats]:
-        """V, λ and ν."""
-        nodes, meters = x[: self._first], x[self._first : self._first + len(self.nu)]
-        return nodes[:, 0].copy(), nodes[:, 1].copy(), meters[:, 0].real.copy()
+    def split(self, x: Complexes) -> Solution:
+        nodes, own = x[: self._first], self._first + self._state.meters.count
+        common = own + self._state.unknowns.own
+        return Solution(
+            nodes[:, 0].copy(),
+            nodes[:, 1].copy(),
+            x[self._first : own, 0].real.copy(),
+            np.append(x[own:common, 0].real, x[common:].view(float)),
+        )
+
+    def respond(self, currents: Complexes) -> Solving[Solution]:
+        """How the linearised optimum moves when these currents are injected too."""
+        x = self.vector(self._state.zeros(), currents, np.zeros(0))
+        yield from self.system.solve(x)
+        return self.split(x)

@@ -1,130 +1,177 @@
-"""The power flow across the areas: step 5 of the paper's Algorithm 1."""
+"""The power flow across the areas."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import ConvergenceError
-from helics_mase.estimation.area import AreaState, distance, task
-from helics_mase.estimation.boundary import Rounds, Team, Totals
-from helics_mase.estimation.jacobian import Solving
+from helics_mase.estimation.area import AreaState, distance
+from helics_mase.estimation.boundary import Answer, Areas, Peak, Rounds, Solving
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Layout
 
 # From every element's kW and kvar, and taps and switch states by name, to every voltage.
 Simulator = Callable[[Floats, dict[str, float]], Complexes]
 DRIFT_PU = 0.02  # voltages further than this from a kept factor's call for a new one
+DEEP_SAG = 0.25  # of a load's no-load voltage; a low root has lost more than this somewhere
+_FLOATING = 0.3  # pu per kVA to ground: only shunts hold such a section's voltage to ground
 _MOST_SWEEPS = 40
 
 
-@task
-def solve_no_load(state: AreaState, start_there: bool) -> Solving:
-    """Dead nodes come out as exactly zero, which is how switching is noticed."""
-    state.no_load.stamp(state.positions)
-    state.no_load.factor()
-    voltage = state.source_current.copy()
-    yield from state.no_load.solve(voltage, lasting=True)
-    state.no_load_voltage = voltage
-    state.elements.energise(voltage)
-    if start_there:
-        state.voltage = voltage
+class Sweep(NamedTuple):
+    change: Peak
+    drift: Peak  # from where the Jacobian was factored
 
 
-@task
-def linearise(state: AreaState) -> None:
-    state.kept_voltage = state.voltage
-    state.kept_slopes = state.elements.slopes(state.voltage, state.power)
-    state.jacobian.stamp(state.positions, state.kept_slopes)
-    state.jacobian.factor()
+class Injections(NamedTuple):
+    power: Floats
+    positions: dict[str, float]
 
 
-@task
-def sweep(state: AreaState) -> Solving:
-    """One Newton step with the kept Jacobian: (Y - D₀) V = I_source + I(V) - D₀ V."""
-    voltage = state.source_current.copy()
-    state.elements.inject(voltage, state.voltage, state.power, state.kept_slopes)
-    yield from state.jacobian.solve(voltage, lasting=True)
-    state.move_to(voltage)
-    state.peak(drift=distance(voltage, state.kept_voltage))
+class AreaFlow:
+    def __init__(self, state: AreaState) -> None:
+        self._state = state
+
+    def solve_no_load(self, start_there: bool) -> Solving[Peak]:
+        """Dead nodes come out as exactly zero. Returns the largest impedance to ground."""
+        state = self._state
+        state.no_load.stamp()
+        state.no_load.factor()
+        voltage = state.source_current.copy()
+        yield from state.no_load.solve(voltage, reusable=True)
+        state.energise(voltage)
+        if start_there:
+            state.voltage = voltage
+        return state.no_load.matrix.largest_inverse_pivot(voltage != 0)
+
+    def linearise(self) -> None:
+        state = self._state
+        state.kept_voltage = state.voltage
+        state.kept_slopes = state.elements.slopes(state.voltage, state.power)
+        state.jacobian.stamp(state.kept_slopes)
+        state.jacobian.factor()
+
+    def sweep(self) -> Solving[Sweep]:
+        """One Newton step with the kept Jacobian: (Y - D₀) V = I_source + I(V) - D₀ V."""
+        state = self._state
+        voltage = state.source_current.copy()
+        state.elements.inject(voltage, state.voltage, state.power, state.kept_slopes)
+        yield from state.jacobian.solve(voltage, reusable=True)
+        return self._move_to(voltage)
+
+    def sweep_linear(self) -> Solving[Sweep]:
+        """v = R p + X q + ṽ, without forming R and X."""
+        state = self._state
+        voltage = state.source_current.copy()
+        state.elements.inject(voltage, state.no_load_voltage, state.power)
+        yield from state.no_load.solve(voltage, reusable=True)
+        return Sweep(self._move_to(voltage).change, 0.0)
+
+    def report_injections(self) -> Injections:
+        state, names = self._state, self._state.network.branches.names
+        positions = state.admittance.positions
+        return Injections(state.power, {str(names[b]): value for b, value in positions.items()})
+
+    def take_voltage(self, given: list[Complexes]) -> Sweep:
+        state = self._state
+        voltage = state.zeros()
+        voltage[state.area.owned], voltage[state.area.interior : -1] = given
+        return self._move_to(voltage)
+
+    def sag(self) -> Peak:
+        return self._state.elements.sag(self._state.voltage)
+
+    def drift(self) -> Peak:
+        return distance(self._state.voltage, self._state.kept_voltage)
+
+    def lighten(self, share: float) -> None:
+        self._state.power = share * self._state.power
+
+    def mark(self) -> None:
+        self._marked = self._state.voltage
+
+    def since_mark(self) -> Sweep:
+        return Sweep(distance(self._state.voltage, self._marked), 0.0)
+
+    def back_to_mark(self) -> None:
+        self._state.voltage = self._marked
+
+    def _move_to(self, voltage: Complexes) -> Sweep:
+        state = self._state
+        before, state.voltage = state.voltage, voltage
+        return Sweep(distance(voltage, before), distance(voltage, state.kept_voltage))
 
 
-@task
-def sweep_linear(state: AreaState) -> Solving:
-    """v = R p + X q + ṽ, without forming R and X."""
-    voltage = state.elements.inject(state.source_current.copy(), state.no_load_voltage, state.power)
-    yield from state.no_load.solve(voltage, lasting=True)
-    state.move_to(voltage)
-
-
-@task
-def report_injections(state: AreaState) -> None:
-    names = state.network.branches.names
-    positions = {str(names[branch]): value for branch, value in state.positions.items()}
-    state.reply.outputs.update(power=state.power, positions=positions)
-
-
-@task
-def take_voltage(state: AreaState, given: list[Complexes]) -> None:
-    voltage = state.zeros()
-    voltage[state.area.owned], voltage[state.area.interior : -1] = given
-    state.move_to(voltage)
-    state.peak(drift=distance(voltage, state.kept_voltage))
-
-
-class Feedback:
-    """Brings the areas' voltages into line with their injections, as the settings say."""
+class PowerFlow:
+    """Brings the areas' voltages into line with their injections, as `feedback` says."""
 
     def __init__(
-        self, team: Team, layout: Layout, settings: Settings, simulator: Simulator | None
+        self, areas: Areas, layout: Layout, settings: Settings, simulator: Simulator | None
     ) -> None:
-        self._team, self._layout, self._simulator = team, layout, simulator
+        self._areas, self._layout, self._simulator = areas, layout, simulator
         self._linear = settings.feedback == "linear"
         self._uses_no_load = self._linear or settings.sensitivities == "no_load"
         self._power = np.zeros((len(layout.elements), 2))
         self._positions: dict[str, float] = {}
+        self.floating = False  # whether a section has no ground but its shunts
+        self.sag = 0.0  # of the last flow that was settled
 
-    def update(self) -> Rounds[None]:
-        """One sweep; the next round reports its `change`."""
+    def sweep(self) -> Rounds[Answer[Sweep]]:
+        """One sweep, which the areas finish in the next round."""
+        areas, layout = self._areas, self._layout
         if self._simulator is None:
-            yield from self._team.solve(sweep_linear if self._linear else sweep)
-            return
-        self._team.do(report_injections)
-        layout, totals = self._layout, (yield from self._team.round())
-        for area, outputs in totals.outputs.items():
-            self._power[layout.element_area == area] = outputs["power"]
-            self._positions |= outputs["positions"]
+            return (yield from areas.solve(AreaFlow.sweep_linear if self._linear else AreaFlow.sweep))
+        reports = areas.ask(AreaFlow.report_injections)
+        yield from areas.round()
+        for area, report in reports.each.items():
+            self._power[layout.element_area == area] = report.power
+            self._positions |= report.positions
         voltage = self._simulator(self._power, self._positions)
-        own = (voltage[layout.node_area == area] for area in range(self._team.count))
+        own = (voltage[layout.node_area == area] for area in range(areas.count))
         edge = voltage[layout.boundary_node]
         parts = [[v, edge[layout.boundary_area == area]] for area, v in enumerate(own)]
-        self._team.do(take_voltage, each=parts)
-
-    def keep_fresh(self, totals: Totals) -> None:
-        if totals.peaks["drift"] > DRIFT_PU:
-            self._team.do(linearise)
+        return areas.ask_each(AreaFlow.take_voltage, parts)
 
     def settle(self, tolerance_pu: float, cold: bool = False, moved: bool = False) -> Rounds[None]:
-        """Solve the power flow: from no load if `cold`; for new taps or capacitors if `moved`."""
+        """Solve the power flow: from no load if `cold`; for a new admittance if `moved`."""
+        areas, no_load = self._areas, None
         if cold or (moved and self._uses_no_load):
-            yield from self._team.solve(solve_no_load, cold)
+            no_load = yield from areas.solve(AreaFlow.solve_no_load, cold)
         if cold or moved:
-            self._team.do(linearise)
+            areas.ask(AreaFlow.linearise)
         last = np.inf
         for _ in range(_MOST_SWEEPS):
-            yield from self.update()
-            totals = yield from self._team.round()
-            change = totals.peaks["change"]
+            swept = yield from self.sweep()
+            self.sag = yield from areas.call(AreaFlow.sag)
+            change, drift = swept.total
             if change > 10:
                 break
-            if change > last / 4 or totals.peaks["drift"] > 3 * DRIFT_PU:
-                self._team.do(linearise)
+            if change > last / 4 or drift > 3 * DRIFT_PU:
+                areas.ask(AreaFlow.linearise)
             if change < tolerance_pu:
+                if no_load:
+                    self.floating = max(no_load.total, areas.largest_impedance()) > _FLOATING
+                if self.sag > DEEP_SAG and not cold:  # from no load, sweeps find the high root
+                    yield from self.settle(tolerance_pu, cold=True)
                 return
             last = change
         raise ConvergenceError(
             "the power flow has no solution for these injections; check the power readings' "
             "units (kW, not W) and the feeder's ratings"
         )
+
+    def is_high_root(self) -> Rounds[bool]:
+        """Whether the iterate is what its injections give when the feeder is brought up to them."""
+        areas = self._areas
+        areas.ask(AreaFlow.mark)
+        try:
+            yield from self.settle(1e-6, cold=True)
+            apart = (yield from areas.call(AreaFlow.since_mark)).change
+        except ConvergenceError:
+            apart = np.inf
+        areas.ask(AreaFlow.back_to_mark)
+        return apart < 1e-3

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from helics_mase.arrays import Floats, Ints
+from helics_mase.arrays import Bools, Floats, Ints
+from helics_mase.estimation.boundary import AnyOf, Count, Peak, Sum
 from helics_mase.channels import Channels
 from helics_mase.estimation import injections as priors
 from helics_mase.estimation.estimate import Rejection
@@ -14,13 +17,30 @@ from helics_mase.estimation.routing import locate, position_fault
 from helics_mase.network.model import Network
 
 
+_ROUGH = 0.05  # of the readings: a smart meter's sigma is less, and a pseudo-measurement's more
+
+
+class Survey(NamedTuple):
+    """What kind of word there is on the loads."""
+
+    unread: Count
+    by_phase: AnyOf
+    kw: Sum
+    sigma_kw: Sum
+
+    @property
+    def as_in_the_paper(self) -> bool:
+        """Whether each load has a pseudo-measurement, whose error dwarfs the model's."""
+        return not self.unread and not self.by_phase and self.sigma_kw >= _ROUGH * self.kw
+
+
 class Readings:
     """Positions and forecasts hold until changed. With `hold`, so do power readings."""
 
     def __init__(self, network: Network, hold: bool) -> None:
         self._network, self._hold = network, hold
         self.reported: dict[int, float] = {}  # tap or steps closed, by branch
-        self.corrected: dict[int, tuple[float, float, str]] = {}  # reported tap, truer one, why
+        self.corrected: dict[int, tuple[float, float, str]] = {}  # reported, truer, and why
         self._forecast = np.full((len(network.injections.names), 2), np.nan)
         self.default = self.prior = priors.from_ratings(network.injections)
         self.bind(Channels((), ()))
@@ -34,14 +54,13 @@ class Readings:
         self.meter_rows = rows[
             np.argsort([channels.kinds[r] for r in rows.tolist()], kind="stable")
         ]
-        self.meters = Measurements(
-            self._network,
-            [channels.kinds[r] for r in self.meter_rows],
-            [sites[r] for r in self.meter_rows],
-        )
+        self.meter_kinds = [channels.kinds[r] for r in self.meter_rows]
+        self.meter_sites = [sites[r] for r in self.meter_rows]
+        self.meters = Measurements(self._network, self.meter_kinds, self.meter_sites)
         self._place = np.array([site.row for site in sites], np.int64)
         self._state = 2 * self._place + np.array([kind.column for kind in kinds], np.int64)
         self._scale = np.array([site.scale for site in sites])
+        self._leg = np.array([site.parts[0] if site.scale > 1 else -1 for site in sites], np.int64)
         self._power_rows = np.flatnonzero(role == "power")
         self._each_once = len(np.unique(self._state[self._power_rows])) == len(self._power_rows)
         self._forecast_rows = np.flatnonzero(role == "forecast")
@@ -52,6 +71,7 @@ class Readings:
         self.taps = sorted(branch for branch in moving if not branches.steps[branch])
         self.value, self.sigma = np.full((2, len(channels)), np.nan)
         self.excluded: dict[int, str] = {}  # rows that a test named, and why
+        self.excluded_error: dict[int, float] = {}  # how far off each was then
         self.implausible: dict[int, str] = {}  # rows that need no test; for this step only
         self.combine()
 
@@ -103,9 +123,58 @@ class Readings:
         self.meter_sigma = self.meters.sigmas(self.meter_value, self.sigma[self.meter_rows])
         self.meter_usable = ~np.isnan(value[self.meter_rows])
 
-    def distance(self, row: int, power: Floats) -> float:
-        """How far a power reading is from the state."""
-        return float(abs(self.value[row] * self._scale[row] - power.ravel()[self._state[row]]))
+    def exclude(self, row: int, reason: str, error: float) -> None:
+        self.excluded[row], self.excluded_error[row] = reason, abs(error)
+        self.combine()
+
+    def readmit_all(self) -> None:
+        self.corrected.clear()
+        if self.excluded:
+            self.excluded.clear()
+            self.combine()
+
+    def readmit(self, meter_error: Floats, power: Floats) -> None:
+        """While tracking, a rejected reading stays out until most of its error has gone."""
+        error, rows = np.full(len(self.value), np.nan), self._power_rows
+        error[self.meter_rows] = meter_error[: len(self.meter_rows)]
+        error[rows] = abs(self.value[rows] * self._scale[rows] - power.ravel()[self._state[rows]])
+        for row in list(self.excluded):
+            if error[row] < self.excluded_error[row] / 3:
+                del self.excluded[row]
+                self.combine()
+
+    @property
+    def read(self) -> Bools:
+        """(E, 2): the states that have a reading now."""
+        read = np.zeros(self.prior.pseudo.size, bool)
+        read[self.power_state] = True
+        return read.reshape(-1, 2)
+
+    def by_phase(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """The readings of single phases: their flat state, leg of the element, value and σ²."""
+        apart = np.flatnonzero(self._leg[self.power_rows] >= 0)
+        rows = self.power_rows[apart]
+        variance = self.power_variance[apart] / self._scale[rows] ** 2
+        return self._state[rows], self._leg[rows], self.value[rows], variance
+
+    def count_implausible(self) -> Count:
+        return len(self.implausible)
+
+    def precision(self) -> Peak:
+        """How many times better than its kind's default the best meter claims to be."""
+        default = self.meters.sigmas(self.meter_value, np.nan * self.meter_value)
+        return float((default / self.meter_sigma)[self.meter_usable].max(initial=0))
+
+    def survey(self) -> Survey:
+        loads = self._network.injections.sign < 0
+        counts = loads & (self.default.pseudo[:, 0] != 0)
+        read = loads & self.read[:, 0]
+        return Survey(
+            int(np.count_nonzero(counts & ~read)),
+            bool((self._leg[self.power_rows] >= 0).any()),
+            float(np.abs(self.prior.pseudo[:, 0]) @ read),
+            float(np.sqrt(self.prior.variance[:, 0]) @ read),
+        )
 
     @property
     def repeats(self) -> int:
@@ -137,7 +206,14 @@ class Readings:
             for row, reason in (self.excluded | self.implausible).items()
             if not np.isnan(self.value[row])
         ]
+        branches = self._network.branches
         return found + [
-            Rejection("tap", str(self._network.branches.names[branch]), reported, np.nan, reason)
+            Rejection(
+                "closed" if branches.steps[branch] else "tap",
+                str(branches.names[branch]),
+                reported,
+                np.nan,
+                reason,
+            )
             for branch, (reported, _, reason) in self.corrected.items()
         ]

@@ -27,6 +27,12 @@ class Settings:
     bad_data: bool = True
     uncertainty: bool = False
 
+    @property
+    def allows_field(self) -> bool:
+        """The paper's own variants of the gradient method are for its exact model."""
+        as_usual = (self.feedback, self.sensitivities) == ("areas", "operating")
+        return as_usual and (self.method == "newton" or (self.step != "fixed" and not self.step_size))
+
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():
             if get_origin(hint) is Literal and getattr(self, name) not in get_args(hint):
@@ -45,3 +51,8 @@ class Settings:
             "operating",
         ):
             raise InputError('feedback and sensitivities need method = "gradient", and no fallback')
+        if self.model == "field" and not self.allows_field:
+            raise InputError(
+                'model = "field" needs the default feedback and sensitivities, and an automatic '
+                'step that is not "fixed"'
+            )

@@ -1,127 +1,263 @@
-"""One time's readings, solved to the tolerance and cleared of bad data."""
+"""One time's readings: choose the model, fit it, and clear it of bad data and wrong switches."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import replace
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from helics_mase.errors import ConvergenceError
-from helics_mase.estimation import bad_data, gradient, intake
-from helics_mase.estimation.boundary import Rounds, Team, Totals
-from helics_mase.estimation.gauss_newton import Newton
-from helics_mase.estimation.power_flow import Feedback, Simulator
+from helics_mase.estimation import bad_data, switches
+from helics_mase.estimation.area import AreaState
+from helics_mase.estimation.bad_data import AreaResiduals, Assessment
+from helics_mase.estimation.boundary import Areas, Rounds
+from helics_mase.estimation.field import FieldState
+from helics_mase.estimation.fit import START_PU, Fit
+from helics_mase.estimation.power_flow import DEEP_SAG, AreaFlow, Simulator
 from helics_mase.estimation.progress import Progress
+from helics_mase.estimation.readings import Readings, Survey
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.step_size import StepSize
+from helics_mase.estimation.switches import AreaSwitches, Configuration
+from helics_mase.estimation.whole_steps import AreaPositions, hold_whole_steps
 from helics_mase.network.areas import Layout
 
-START_PU = 1e-2  # the meters are looked at after a sweep this small, which leaves about 1e-4
-_MOST_REJECTIONS = 25
-_BEFORE_FALLBACK = 100
-_FELL_BACK = "the gradient method was too slow, so Gauss-Newton took over; use --method newton"
+_MOST_BLAMED = 25
+_MOST_SWITCHINGS = 3
+# Explanations are compared by χ², plus these for what each has to assume.
+_BLAMED, _ZERO_FLOW, _FIELD_MODEL = 14.0, 6.0, 10.0
+_LIGHTER_SIGMAS = (0.25, 0.5, 1.0, 1.5, 2.0)
+_LEAST_SIGMAS = (0.003, 0.01, 0.03, 0.1, 0.3)  # shares of each kind's default
 
 
-class Solver:
+@dataclass
+class Explanation:
+    """A fit, and what it had to blame."""
+
+    progress: Progress = field(default_factory=Progress)
+    assessment: Assessment = Assessment(math.inf, 0, 0.0)
+    failure: ConvergenceError | None = None
+    collapsing: bool = False  # it failed, or its voltages have sagged deeply
+    blamed: int = 0
+    implausible: int = 0
+
+    @property
+    def cost(self) -> float:
+        if not self.progress.converged:
+            return math.inf
+        return self.assessment.chi_square + _BLAMED * (self.blamed + self.implausible)
+
+    @property
+    def troubled(self) -> bool:
+        """Whether more is wrong than one reading."""
+        misfit = self.assessment.suspicious(bad_data.BEYOND_CHANCE)
+        return self.blamed + self.implausible > 1 or misfit or not self.progress.converged
+
+
+class Snapshot:
     def __init__(
-        self, team: Team, layout: Layout, settings: Settings, simulator: Simulator | None
+        self,
+        areas: Areas,
+        layout: Layout,
+        settings: Settings,
+        simulator: Simulator | None,
+        whole_steps: bool,
     ) -> None:
-        self._team, self._settings = team, settings
-        self.feedback = Feedback(team, layout, settings, simulator)
-        self.size, self.newton = StepSize(team, settings), Newton(team, settings)
+        self._areas, self._settings = areas, settings
+        self._fits = [Fit(areas, layout, settings, simulator) for _ in ("exact", "field")]
         self.absent: set[int] = set()  # the areas that were stale in the last step
-        self._cold = True
+        self.survey = Survey(0, False, 0.0, 0.0)
+        self._whole_steps = whole_steps
+
+    @property
+    def fit(self) -> Fit:
+        """That of the model in use."""
+        return self._fits[self._areas.field]
+
+    def area_returned(self) -> bool:
+        """An area that is back may have missed a factorisation, or a common unknown's move."""
+        back, self.absent = bool(self.absent - self._areas.stale), set()
+        for fit in self._fits:
+            fit.cold |= back
+        return back
 
     def solve(self, warm: bool) -> Rounds[Progress]:
         """Raises ConvergenceError when there is not even an iterate to show."""
-        team = self._team
-        team.do(intake.forgive)
-        if not self._settings.bad_data:
-            return (yield from self._fit(warm))
-        for rejected in range(_MOST_REJECTIONS + 1):
-            failure = None
-            try:
-                progress = yield from self._fit(warm and not rejected)
-            except ConvergenceError as error:
-                # A wild reading can be named from the ratings' power flow just as well.
-                progress, failure = Progress(), error
-                team.do(intake.start_from_prior, True)
-                yield from self.prepare(START_PU)
-                team.do(intake.weigh_meters)
-            team.do(bad_data.assess)
-            totals = yield from team.round()
-            if team.stale or not bad_data.suspicious(totals):
-                break
-            if rejected == _MOST_REJECTIONS:
-                return progress.failed(
-                    f"the readings still disagree after {rejected} were rejected; check the feeder "
-                    "model, the switch states and the sigmas"
+        areas, settings, was_field = self._areas, self._settings, self._areas.field
+        self.survey = yield from areas.call(Readings.survey)
+        warm_field = not self.area_returned() and warm and was_field
+        model = settings.model if settings.allows_field else "exact"
+        exact = None
+        if model == "exact" or (model == "auto" and self.survey.as_in_the_paper):
+            areas.field = False
+            exact = yield from self._explain(warm and not was_field)
+            if model == "exact" or areas.stale or self._stands(exact):
+                return _outcome(exact)
+        areas.field = True
+        found = yield from self._explain_field(warm_field)
+        if exact and exact.progress.converged and exact.cost <= found.cost + _FIELD_MODEL:
+            areas.field = False
+            return _outcome((yield from self._explain(False)))
+        progress = _outcome(found)
+        if progress.converged and self.fit.free_positions and self._whole_steps:
+            yield from hold_whole_steps(areas)
+            last = yield from self.fit.finish()
+            last.changes, last.message = progress.changes + last.changes, last.message or progress.message
+            return last
+        return progress
+
+    def _stands(self, exact: Explanation) -> bool:
+        """Whether the exact model needs no second opinion."""
+        if len(exact.progress.changes) >= self._settings.max_iterations and not exact.collapsing:
+            return not exact.progress.converged or not exact.assessment.suspicious()
+        clean = not exact.blamed and not exact.implausible and not exact.assessment.suspicious()
+        return clean and exact.progress.converged
+
+    def _try(self, warm: bool) -> Rounds[Explanation]:
+        """One fit, with nothing more blamed."""
+        areas, found = self._areas, Explanation()
+        try:
+            found.progress = yield from self.fit.run(warm, adapts=self.survey.unread > 0)
+        except ConvergenceError as error:
+            found.failure, found.collapsing = error, True
+            return found
+        assessment, implausible = areas.ask(AreaResiduals.assess), areas.ask(Readings.count_implausible)
+        found.collapsing = (yield from areas.call(AreaFlow.sag)) > DEEP_SAG
+        found.assessment, found.implausible = assessment.total, implausible.total
+        checkable = found.progress.converged and self._settings.feedback == "areas"
+        if found.collapsing and checkable and not (yield from self.fit.flow.is_high_root()):
+            self.fit.restart()
+            found.failure = ConvergenceError(
+                "the readings fit only a power flow past voltage collapse; check their units"
+            )
+            found.progress = Progress()
+        return found
+
+    def _explain(self, warm: bool) -> Rounds[Explanation]:
+        """Fit, and blame one thing after another until the fit passes."""
+        areas, blamed, lighter = self._areas, 0, iter(_LIGHTER_SIGMAS)
+        areas.ask(AreaState.readmit_all)
+        remark = ""
+        while True:
+            found = yield from self._try(warm and not blamed and not remark)
+            found.blamed, lost = blamed, found.collapsing and not found.progress.converged
+            if found.progress.converged and remark:
+                found.progress.message = remark
+            if areas.stale:
+                return found
+            # A free tap hides most of a meter's error from the plain tests.
+            hidden = areas.field and self.fit.free_positions
+            doubtful = found.failure or lost or found.assessment.suspicious() or hidden
+            if self._settings.bad_data and doubtful:
+                if blamed == _MOST_BLAMED:
+                    found.progress.failed(
+                        f"the readings still disagree after {blamed} were rejected; check the "
+                        "feeder model, the switch states and the sigmas"
+                    )
+                    return found
+                if found.failure or (lost and areas.field):
+                    yield from self._start_from_ratings()  # a wild reading shows there just as well
+                if (yield from bad_data.find_culprit(areas)):
+                    blamed += 1
+                    continue
+            if lost and areas.field and (sigmas := next(lighter, None)):
+                areas.ask(FieldState.lighten, sigmas)
+                remark = (
+                    f"the loads' ratings or pseudo-measurements lie past voltage collapse, so they "
+                    f"were lowered by {sigmas:g} sigma"
                 )
-            if not (yield from bad_data.find_culprit(team)):
-                if progress.converged and bad_data.suspicious(totals, bad_data.BEYOND_CHANCE):
-                    progress.message = bad_data.describe_misfit(totals)
+                continue
+            misfit = self._settings.bad_data and found.assessment.suspicious(bad_data.BEYOND_CHANCE)
+            if found.progress.converged and misfit:
+                found.progress.message = found.assessment.describe()
+            return found
+
+    def _start_from_ratings(self) -> Rounds[None]:
+        self.fit.restart()
+        yield from self.fit.start(False, START_PU, within_ratings=True)
+        self._areas.ask(AreaState.weigh_meters)
+
+    def _explain_field(self, warm: bool) -> Rounds[Explanation]:
+        areas = self._areas
+        areas.ask(AreaSwitches.forget)
+        areas.ask(AreaPositions.forget)
+        areas.ask(FieldState.doubt_sigmas, 0.0)
+        found = yield from self._explain(warm)
+        if not self._settings.bad_data or areas.stale:
+            return found
+        if found.troubled or (yield from areas.call(AreaSwitches.count_zeros)) > 1:
+            found = yield from self._try_switches(found)
+        blamed = found.blamed > max(2, found.assessment.freedom / 4)
+        if blamed or (found.troubled and found.blamed + found.implausible < 2):
+            found = yield from self._try_sigmas(found)
+        return found
+
+    def _try_switches(self, found: Explanation) -> Rounds[Explanation]:
+        """Take another configuration only if it is far more likely than what was blamed."""
+        areas, taken, paid, costs = self._areas, Configuration(), 0.0, []
+        for _ in range(_MOST_SWITCHINGS):
+            areas.ask(AreaSwitches.remember)
+            areas.ask(AreaState.readmit_all)
+            yield from self._start_from_ratings()
+            candidates = yield from switches.outages(areas)
+            costs.append(paid + (yield from self._cost(found)))
+            standing = costs[-1]
+            if not (yield from self._try(False)).progress.converged:
+                yield from self._start_from_ratings()
+            candidates += yield from switches.transfers(areas)
+            tried = []
+            for more in dict.fromkeys(candidates):
+                switches.configure(areas, taken + more)
+                cost = yield from self._cost((yield from self._try(False)))
+                areas.ask(AreaSwitches.remember)
+                costs.append(paid + switches.handicap(more) + cost)
+                tried.append((costs[-1], more))
+            if not tried or areas.stale:
                 break
-        if failure:
-            raise failure
-        return progress
-
-    def prepare(self, tolerance_pu: float | None) -> Rounds[None]:
-        """Follow the taps and switches, and solve the power flow (with None, only if need be)."""
-        self._team.do(intake.follow_positions)
-        yield from self.react((yield from self._team.round()), tolerance_pu)
-
-    def react(self, totals: Totals, tolerance_pu: float | None) -> Rounds[None]:
-        cold = self._cold or self.rewired(totals)
-        moved, self.absent = bool(totals.peaks["moved"]), set()
-        self.newton.needs_factor |= cold or moved
-        if tolerance_pu is None and not cold:
-            return
-        self._cold = True  # stays so if the power flow fails
-        try:
-            yield from self.feedback.settle(tolerance_pu or START_PU, cold, moved)
-        except ConvergenceError:
-            if cold:
-                raise
-            yield from self.feedback.settle(tolerance_pu or START_PU, cold=True)
-        self._cold = False
-
-    def rewired(self, totals: Totals) -> bool:
-        """Whether a line has switched, or an area is back and may have missed a factorisation."""
-        return bool(totals.peaks["rewired"] or self.absent - self._team.stale)
-
-    def _fit(self, warm: bool) -> Rounds[Progress]:
-        settings = self._settings
-        try:
-            if settings.method == "newton" or not settings.fallback:
-                return (yield from self._fit_by(settings.method, warm, settings))
-            brief = replace(settings, max_iterations=min(settings.max_iterations, _BEFORE_FALLBACK))
-            with suppress(ConvergenceError):
-                if (progress := (yield from self._fit_by("gradient", warm, brief))).converged:
-                    return progress
-            self._restart()
-            progress = yield from self._fit_by("newton", False, settings)
-            progress.message = progress.message or _FELL_BACK
-            return progress
-        except ConvergenceError:
-            self._restart()
-            raise
-
-    def _restart(self) -> None:
-        self._team.abandon()
-        self._cold = True
-
-    def _fit_by(self, method: str, warm: bool, settings: Settings) -> Rounds[Progress]:
-        """An ammeter fits a flow in either direction, so the other readings choose one first."""
-        team = self._team
-        team.do(intake.start_from_last) if warm else team.do(intake.start_from_prior, False)
-        yield from self.prepare(None if method == "newton" else START_PU)
-        for ammeters in (False, True):
-            team.do(intake.weigh_meters, False, ammeters)
-            peaks = (yield from team.round()).peaks
-            if method == "newton":
-                self.newton.needs_factor |= bool(peaks["reweighted"]) or method != settings.method
-                progress = yield from self.newton.iterate()
-            else:
-                progress = yield from gradient.converge(team, self.feedback, self.size, settings)
-            if not peaks["postponed"]:
+            cost, more = min(tried, key=lambda trial: (round(trial[0], 3), [c.line.name for c in trial[1]]))
+            switches.configure(areas, taken + more)
+            better = yield from self._explain(False)
+            cost = paid + switches.handicap(more) + (yield from self._cost(better))
+            if not cost < standing:
                 break
-        return progress
+            areas.ask(AreaSwitches.remember)
+            costs.append(cost)
+            found, taken, paid = better, taken + more, paid + switches.handicap(more)
+            if not found.troubled:
+                break
+        switches.configure(areas, taken)
+        found = yield from self._explain(False)
+        if math.isfinite(min(costs)):
+            chances = np.exp((min(costs) - np.array(costs)) / 2)
+            chances *= chances > 1e-3
+            areas.ask(AreaSwitches.weigh_fits, chances / chances.sum())
+        return found
+
+    def _cost(self, found: Explanation) -> Rounds[float]:
+        """A flow of exactly nothing is far likelier on a dead line than by chance."""
+        return found.cost + _ZERO_FLOW * (yield from self._areas.call(AreaSwitches.count_unexplained))
+
+    def _try_sigmas(self, found: Explanation) -> Rounds[Explanation]:
+        """When many meters disagree, they may all be less precise than they claim."""
+        areas = self._areas
+        precision = yield from areas.call(Readings.precision)
+        shares = [share for share in _LEAST_SIGMAS if share * precision > 1.5]
+        for share in shares:
+            areas.ask(FieldState.doubt_sigmas, share)
+            doubted = yield from self._explain(False)
+            if not doubted.troubled:
+                doubted.progress.message = (
+                    "the meters' sigmas are too small for their readings to agree, so none was "
+                    f"taken as less than {100 * share:g} % of its kind's default"
+                )
+                return doubted
+        if not shares:
+            return found
+        areas.ask(FieldState.doubt_sigmas, 0.0)
+        return (yield from self._explain(False))
+
+
+def _outcome(found: Explanation) -> Progress:
+    if found.failure:
+        raise found.failure
+    return found.progress

@@ -2,95 +2,104 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from helics_mase.estimation import bad_data, intake
-from helics_mase.estimation.area import AreaState, distance, task
-from helics_mase.estimation.boundary import Rounds, Team, Totals
-from helics_mase.estimation.gradient import find_gradient
+from helics_mase.estimation.area import AreaState, Switching
+from helics_mase.estimation.bad_data import BEYOND_CHANCE, AreaResiduals, Assessment
+from helics_mase.estimation.boundary import Answer, Areas, Rounds
+from helics_mase.estimation.fit import START_PU
+from helics_mase.estimation.power_flow import AreaFlow, Sweep
 from helics_mase.estimation.progress import Progress
+from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.snapshot import START_PU, Solver
-from helics_mase.estimation.steps import descend
+from helics_mase.estimation.snapshot import Snapshot
+from helics_mase.estimation.step_size import Plain
 
 _STIFF = 20.0  # a curvature whose step still forgets within about this many iterations
 _CALIBRATE_EVERY = 200  # steps; the feeder's stiffness also drifts with its loading
 
 
-@task
-def assess_meters(state: AreaState) -> None:
-    """How far the new readings are from the last estimate."""
-    misfit = state.measure()[0] * np.sqrt(state.weight)
-    state.add(chi_square=float(misfit @ misfit), freedom=int(np.count_nonzero(state.weight)))
-    state.peak(worst=misfit, drift=distance(state.voltage, state.kept_voltage))
-
-
 class Tracker:
-    def __init__(self, team: Team, solver: Solver, settings: Settings, step_seconds: float) -> None:
-        self._team, self._solver, self._settings = team, solver, settings
+    def __init__(
+        self, areas: Areas, snapshot: Snapshot, settings: Settings, step_seconds: float
+    ) -> None:
+        self._areas, self._snapshot, self._settings = areas, snapshot, settings
         # A step of 1/L would copy each reading's noise. A shorter one averages over iterations.
         averages = settings.step != "fixed" and settings.step_size is None
         self._memory = averages * settings.memory_seconds / step_seconds
         self._memory *= settings.iterations_per_step
         self._age = _CALIBRATE_EVERY
+        self.last_sweep: Answer[Sweep] | None = None  # left for the closing round to finish
 
     def follow(self) -> Rounds[Progress]:
-        team = self._team
-        team.do(intake.start_from_last)
-        team.do(intake.follow_positions)
-        team.do(intake.weigh_meters, True)
-        by_newton = self._settings.method == "newton"
-        progress, totals = yield from (self._by_newton() if by_newton else self._by_gradient())
-        if not _alarming(totals):
+        areas, settings, snapshot = self._areas, self._settings, self._snapshot
+        # Loads that gain or lose their readings call for another choice of model.
+        chooses = settings.model == "auto" and settings.allows_field
+        self._survey = areas.ask(Readings.survey) if chooses else None
+        self._jumped = areas.ask(AreaState.start_from_last)
+        self._switching = areas.ask(AreaState.follow_positions)
+        self._weighing = areas.ask(AreaState.weigh_meters, True)
+        progress = Progress()
+        assessment = yield from (self._by_newton if snapshot.fit.by_newton else self._by_gradient)(progress)
+        if assessment and not assessment.suspicious(BEYOND_CHANCE):
             return progress.done()
-        if not self._settings.bad_data:
+        if assessment and not settings.bad_data:
             return progress.failed("the estimate does not fit the meters")
         self._age = _CALIBRATE_EVERY
-        return (yield from self._solver.solve(warm=True))
+        return (yield from snapshot.solve(warm=assessment is not None))
 
-    def _by_newton(self) -> Rounds[tuple[Progress, Totals]]:
-        team, newton = self._team, self._solver.newton
-        totals = yield from team.round()
-        if self._solver.rewired(totals):
-            yield from self._solver.react(totals, None)
-            team.do(intake.weigh_meters, True)
-        newton.needs_factor = True  # no later round would make up for an old factor
-        progress = yield from newton.iterate(self._settings.iterations_per_step)
-        team.do(bad_data.assess)
-        return Progress(progress.changes), (yield from team.round())
+    def _first_round(self) -> Switching | None:
+        """What changed in the network, or None if the step needs a full solve from the start."""
+        areas, snapshot = self._areas, self._snapshot
+        back = snapshot.area_returned()
+        if self._survey and (back or not areas.stale):
+            if self._survey.total.as_in_the_paper != snapshot.survey.as_in_the_paper:
+                return None
+        if back and areas.field:
+            return None
+        return Switching(self._switching.total.moved, self._switching.total.rewired or back)
 
-    def _by_gradient(self) -> Rounds[tuple[Progress, Totals]]:
+    def _by_newton(self, progress: Progress) -> Rounds[Assessment | None]:
+        areas, fit = self._areas, self._snapshot.fit
+        yield from areas.round()
+        if (switching := self._first_round()) is None:
+            return None
+        if switching.rewired or (switching.moved and areas.field):
+            yield from fit.react(switching, None)
+            areas.ask(AreaState.weigh_meters, True)
+        fit.newton.needs_factor = True  # no later round would make up for an old factor
+        iterate = fit.newton.descend if areas.field else fit.newton.iterate
+        done = yield from iterate(self._settings.tolerance_pu, self._settings.iterations_per_step)
+        progress.changes = done.changes
+        return (yield from areas.call(AreaResiduals.assess))
+
+    def _by_gradient(self, progress: Progress) -> Rounds[Assessment | None]:
         """Two rounds an iteration. The first starts at once, and again if the network changed."""
-        team, solver, progress = self._team, self._solver, Progress()
-        team.do(assess_meters)
-        totals = yield from team.solve(find_gradient)
-        peaks, self._age = totals.peaks, self._age + 1
-        rewired = solver.rewired(totals)
-        changed = rewired or peaks["moved"] or peaks["jumped"]
-        outdated = rewired or peaks["reweighted"] or self._age > _CALIBRATE_EVERY
+        areas, fit = self._areas, self._snapshot.fit
+        assessment, drift = areas.ask(AreaResiduals.assess_meters), areas.ask(AreaFlow.drift)
+        cost = yield from fit.gradient.find()
+        if (switching := self._first_round()) is None:
+            areas.abandon()
+            return None
+        self._age += 1
+        changed = switching.rewired or switching.moved or self._jumped.total
+        outdated = switching.rewired or self._weighing.total.outdated or self._age > _CALIBRATE_EVERY
         if changed or outdated:
-            team.abandon()
+            areas.abandon()
             if changed:
-                yield from solver.react(totals, START_PU)
-                team.do(intake.weigh_meters, True)
+                yield from fit.react(switching, START_PU)
+                areas.ask(AreaState.weigh_meters, True)
             if outdated:
-                yield from solver.size.calibrate(_STIFF)
+                yield from fit.size.calibrate(_STIFF)
                 self._age = 0
-            team.do(assess_meters)
-            totals = yield from team.solve(find_gradient)
-        if _alarming(totals) and self._settings.bad_data:
-            team.abandon()
-            return progress, totals
-        size = 1 / (1 / solver.size.value + self._memory)
-        for iteration in range(self._settings.iterations_per_step):
-            if iteration:
-                progress.note((yield from team.solve(find_gradient)).peaks["change"])
-            team.do(descend, size)
-            if not iteration:
-                solver.feedback.keep_fresh(totals)
-            yield from solver.feedback.update()
-        return progress, totals
-
-
-def _alarming(totals: Totals) -> bool:
-    return bad_data.suspicious(totals, bad_data.BEYOND_CHANCE)
+            assessment, drift = areas.ask(AreaResiduals.assess_meters), areas.ask(AreaFlow.drift)
+            cost = yield from fit.gradient.find()
+        if assessment.total.suspicious(BEYOND_CHANCE) and self._settings.bad_data:
+            areas.abandon()
+            return assessment.total
+        rule = Plain(areas, fit.size, self._memory)
+        swept = yield from fit.gradient.advance(rule, cost, drift.total)
+        for _ in range(self._settings.iterations_per_step - 1):
+            cost = yield from fit.gradient.find()
+            progress.note(swept.total.change)
+            swept = yield from fit.gradient.advance(rule, cost, 0.0)
+        self.last_sweep = swept
+        return assessment.total

@@ -52,16 +52,17 @@ def act(link: Link, manifest: Manifest) -> Acting:
 
 
 def _publish(link: Link, time: float, part: Part, reply: Reply) -> None:
-    outputs, model = reply.outputs, part.model
+    assert part.agent.model.report.last is not None
+    (report, verdict), model = part.agent.model.report.last, part.model
     estimate = Estimate(
-        voltage=outputs["voltage"],
-        sigma_pu=outputs.get("sigma_pu"),
-        rejected=tuple(Rejection(*row) for row in outputs["rejected"]),
-        stale_areas=(link.name,) * outputs["late"],
-        **outputs["verdict"],
+        voltage=report.voltage,
+        sigma_pu=report.sigma_pu,
+        rejected=tuple(Rejection(*row) for row in report.rejected),
+        stale_areas=(link.name,) * reply.late,
+        **verdict._asdict(),
     )
     publish_estimate(link, time, estimate, model.published, model.primary)
     if estimate.converged:
-        power = part.agent.state.delivered
+        power = part.agent.model.state.delivered
         link.publish("p_kw", power[:, 0])
         link.publish("q_kvar", power[:, 1])

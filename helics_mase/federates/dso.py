@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import time
 from collections.abc import Generator
 from contextlib import ExitStack
@@ -55,19 +56,32 @@ def act(link: Link, manifest: Manifest) -> Acting:
             except StopIteration as stop:
                 estimate: Estimate = stop.value
             courier.absent = {manifest.areas.index(name) for name in estimate.stale_areas}
-            late = {reply.area for reply in replies.values() if reply.outputs["late"]}
+            late = {reply.area for reply in replies.values() if reply.late}
             stale = tuple(a for a in manifest.areas if a in late or a in estimate.stale_areas)
             estimate = replace(estimate, stale_areas=stale)
-            timings = {reply.area: reply.outputs["seconds"] for reply in replies.values()}
+            timings = {reply.area: reply.seconds for reply in replies.values()}
             timings["dso"] += spent
             now = step * manifest.step_seconds
             if link.is_heard():
                 publish_estimate(link, now, estimate, model.published, layout.primary)
+                link.publish("model", _model_json(now, estimate))
             if recorder is not None:
                 recorder.record(step, now, estimate, None, None, timings)
             else:
-                fields = vars(estimate) | {"rejected": [astuple(r) for r in estimate.rejected]}
+                fields = vars(estimate) | {
+                    "rejected": [astuple(rejection) for rejection in estimate.rejected],
+                    "model": [astuple(finding) for finding in estimate.model],
+                }
                 post.send("grid", "estimate", {"estimate": fields, "timings": timings})
+
+
+def _model_json(now: float, estimate: Estimate) -> str:
+    found = [
+        vars(finding) | {"sigma": finding.sigma if math.isfinite(finding.sigma) else None}
+        for finding in estimate.model
+    ]
+    model = "field" if estimate.field_model else "exact"
+    return json.dumps({"time": now, "model": model, "found": found})
 
 
 class _Courier:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from helics_mase.arrays import Bools, Floats, Ints, Names
 from helics_mase.channels import Channels
-from helics_mase.estimation.boundary import Standby
+from helics_mase.estimation.boundary import AtRatings
 from helics_mase.network.areas import Area, Layout
 
 
@@ -52,4 +52,4 @@ class AreaModel:
 class OperatorModel:
     layout: Layout
     published: Ints
-    standby: Standby
+    standby: AtRatings

@@ -68,7 +68,7 @@ class Part:
     def answer(self, request: Request) -> Reply | None:
         reply = self.agent.answer(request)
         if reply is not None and request.closes_step:
-            reply.outputs |= {"late": self._late, "seconds": self.agent.seconds - self._seconds}
+            reply.late, reply.seconds = self._late, self.agent.seconds - self._seconds
         return reply
 
 

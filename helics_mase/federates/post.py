@@ -20,8 +20,8 @@ _ENVELOPE = {"subject": str, "build": str, "sender": str, "step": int}
 _CONTENT: dict[str, dict[str, Any]] = {
     "truth": {"values": np.ndarray},
     "readings": {"value": np.ndarray, "sigma": np.ndarray},
-    "request": {"step": int, "number": int, "tasks": list},
-    "reply": {"area": str, "number": int},
+    "request": {"step": int, "number": int, "calls": list},
+    "reply": {"area": str, "number": int, "results": list},
     "estimate": {"estimate": dict, "timings": dict},
 }
 

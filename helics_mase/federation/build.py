@@ -12,7 +12,7 @@ import numpy as np
 
 from helics_mase.arrays import Ints
 from helics_mase.errors import InputError, unknown
-from helics_mase.estimation.estimator import standby_of
+from helics_mase.estimation.estimator import solve_at_ratings
 from helics_mase.federates.manifest import Faults, Manifest
 from helics_mase.federates.models import AreaModel, Feed, OperatorModel
 from helics_mase.federates.sources import model_name
@@ -56,7 +56,7 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
     published = _published(scenario, network)
     models |= _area_models(parts, feed, published) | {
         "feed": feed,
-        "operator": OperatorModel(parts.layout, published, standby_of(parts)),
+        "operator": OperatorModel(parts.layout, published, solve_at_ratings(parts)),
         "description": _describe(scenario, parts, feed, steps),
     }
     inputs = digests(folder, [scenario.path, *circuit.files, *scenario.input_files()])

@@ -1,0 +1,163 @@
+"""One fit of one model to the readings as they stand, by either method."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from helics_mase.errors import ConvergenceError
+from helics_mase.estimation.area import AreaState, Switching
+from helics_mase.estimation.boundary import Areas, Rounds
+from helics_mase.estimation.field import FieldState
+from helics_mase.estimation.gauss_newton import Newton
+from helics_mase.estimation.gradient import Gradient
+from helics_mase.estimation.power_flow import DEEP_SAG, AreaFlow, PowerFlow, Simulator
+from helics_mase.estimation.progress import Progress
+from helics_mase.estimation.settings import Settings
+from helics_mase.estimation.step_size import Conjugate, Plain, StepSize
+from helics_mase.network.areas import Layout
+
+START_PU = 1e-2  # the meters are looked at after a sweep this small, which leaves about 1e-4
+_ROUGH_PU = 1e-3
+_BEFORE_FALLBACK = 100
+_MOST_ADAPTATIONS = 4
+_LIGHTENINGS = (0.6, 0.5, 0.3, 0.1, 0.0)  # each a share of the load before it
+_FELL_BACK = "the gradient method was too slow, so Gauss-Newton took over; use --method newton"
+
+
+class Fit:
+    """`cold` says that the areas' voltages are no place to start from."""
+
+    def __init__(
+        self, areas: Areas, layout: Layout, settings: Settings, simulator: Simulator | None
+    ) -> None:
+        self._areas, self._settings = areas, settings
+        self.flow = PowerFlow(areas, layout, settings, simulator)
+        self.gradient, self.newton = Gradient(areas, self.flow), Newton(areas, self.flow)
+        self.size = StepSize(areas, settings)
+        self.cold = True
+        self.free_positions = 0  # taps and banks that are being estimated
+
+    @property
+    def by_newton(self) -> bool:
+        """The field model's head meters are stiff, so where Gauss-Newton may take over, it does."""
+        return self._settings.method == "newton" or (self._areas.field and self._settings.fallback)
+
+    def prepare(self, tolerance_pu: float | None, lighten: bool = True) -> Rounds[None]:
+        """Follow the taps and switches, and solve the power flow (with None, only if need be)."""
+        switching = yield from self._areas.call(AreaState.follow_positions)
+        yield from self.react(switching, tolerance_pu, lighten)
+
+    def react(
+        self, switching: Switching, tolerance_pu: float | None, lighten: bool = True
+    ) -> Rounds[None]:
+        """With `lighten`, a load near or past collapse is no start, and is cut until it is one."""
+        cold, flow = self.cold or switching.rewired, self.flow
+        self.newton.needs_factor |= cold or switching.moved
+        if tolerance_pu is None and not cold and not (switching.moved and self._areas.field):
+            return
+        self.cold = True  # stays so if the power flow fails
+        attempts = [1.0] * (2 - cold) + [*_LIGHTENINGS] * lighten
+        for number, share in enumerate(attempts, 1):
+            if share < 1:
+                self._areas.ask(AreaFlow.lighten, share)
+            try:
+                yield from flow.settle(tolerance_pu or START_PU, cold or number > 1, switching.moved)
+            except ConvergenceError:
+                if number == len(attempts):
+                    raise
+            else:
+                if flow.sag < DEEP_SAG or not lighten:
+                    break
+        self.cold = False
+
+    def start(self, warm: bool, tolerance_pu: float | None, within_ratings: bool = False) -> Rounds[None]:
+        areas = self._areas
+        if warm:
+            areas.ask(AreaState.start_from_last)
+        else:
+            areas.ask(AreaState.start_from_prior, within_ratings)
+        yield from self.prepare(tolerance_pu)
+        if areas.field:
+            hints = yield from areas.call(FieldState.hints)
+            areas.ask(FieldState.take_hints, hints)
+            self.free_positions = hints.free_positions
+
+    def run(self, warm: bool, adapts: bool = False) -> Rounds[Progress]:
+        """Raises ConvergenceError when there is not even an iterate to show.
+
+        `adapts` says that the field model has loads or PV whose scatter goes by their level.
+        """
+        settings = self._settings
+        try:
+            if self._areas.field and self.by_newton:
+                with suppress(ConvergenceError):
+                    return (yield from self._run("newton", warm, adapts))
+                self.restart()
+                return (yield from self._run("careful", False, adapts))
+            if settings.method == "newton" or not settings.fallback:
+                return (yield from self._run(settings.method, warm, adapts))
+            with suppress(ConvergenceError):
+                brief = min(settings.max_iterations, _BEFORE_FALLBACK)
+                if (progress := (yield from self._run("gradient", warm, adapts, brief))).converged:
+                    return progress
+            self.restart()
+            progress = yield from self._run("newton", False, adapts)
+            progress.message = progress.message or _FELL_BACK
+            return progress
+        except ConvergenceError:
+            self.restart()
+            raise
+
+    def restart(self) -> None:
+        self._areas.abandon()
+        self.cold = True
+
+    def _run(self, way: str, warm: bool, adapts: bool, most: int | None = None) -> Rounds[Progress]:
+        areas, tolerance = self._areas, self._settings.tolerance_pu
+        yield from self.start(warm, None if way == "newton" else START_PU)
+        if self.free_positions and way == "newton":
+            way = "careful"
+            yield from self.flow.settle(START_PU, moved=True)
+        # An ammeter fits a flow in either direction, so the other readings choose one first.
+        rough = max(tolerance, _ROUGH_PU)
+        if (yield from self._weigh(ammeters=False)):
+            yield from self._converge(way, rough if areas.field else tolerance, most)
+            yield from self._weigh()
+        for _ in range(_MOST_ADAPTATIONS if areas.field and (adapts or self.free_positions) else 0):
+            yield from self._converge(way, rough, most)
+            if not (yield from areas.call(FieldState.adapt)):
+                break
+            yield from self._take_held(way)
+        return (yield from self._converge(way, tolerance, most))
+
+    def finish(self) -> Rounds[Progress]:
+        """Fit again from the iterate, once its taps and banks are held at whole steps."""
+        way = "careful" if self.by_newton else "gradient"
+        try:
+            yield from self._take_held(way)
+            return (yield from self._converge(way, self._settings.tolerance_pu, None))
+        except ConvergenceError:
+            self.restart()
+            raise
+
+    def _take_held(self, way: str) -> Rounds[None]:
+        self._areas.ask(FieldState.take_held)
+        if way != "newton":
+            yield from self.flow.settle(_ROUGH_PU, moved=True)
+        yield from self._weigh()
+
+    def _weigh(self, ammeters: bool = True) -> Rounds[bool]:
+        weighing = yield from self._areas.call(AreaState.weigh_meters, False, ammeters)
+        self.newton.needs_factor |= weighing.outdated or not self.by_newton
+        return weighing.ammeters_wait
+
+    def _converge(self, way: str, tolerance_pu: float, most: int | None) -> Rounds[Progress]:
+        areas, most = self._areas, most or self._settings.max_iterations
+        if way == "newton":
+            return (yield from self.newton.iterate(tolerance_pu, most))
+        if way == "careful":
+            return (yield from self.newton.descend(tolerance_pu, most))
+        if self._settings.step == "conjugate":
+            return (yield from self.gradient.converge(Conjugate(areas), tolerance_pu, most))
+        yield from self.size.calibrate()
+        return (yield from self.gradient.converge(Plain(areas, self.size), tolerance_pu, most))

@@ -1,0 +1,136 @@
+"""The field model's word on the injections: common levels, and each element's own scatter.
+
+An element's power is `mean + Σ level · loading + own error`. With independent errors alone, a
+thousand loads known to 50 % would claim that their total is known to 2 %.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from helics_mase.arrays import Complexes, Floats, sum_by
+from helics_mase.estimation import unknowns as common
+from helics_mase.estimation.injections import PSEUDO_SHARE, Elements
+from helics_mase.estimation.readings import Readings
+from helics_mase.network.model import Injections, offsets
+
+COMMON_SIGMA = np.zeros(common.COMMON)
+COMMON_SIGMA[common.LOAD] = 0.5  # of the ratings, or forecasts, of the loads with no reading
+COMMON_SIGMA[common.KVAR] = 0.15  # a further level of their kvar
+COMMON_SIGMA[[common.PHASE_COS, common.PHASE_SIN]] = 0.07 * (2 / 3) ** 0.5  # 0.07 for each phase
+COMMON_SIGMA[common.PV] = 0.5
+COMMON_SIGMA[common.PSEUDO] = 1.0  # the loads' power readings may be off together by a sigma
+COMMON_SIGMA[common.IMPEDANCE] = 0.08  # the logarithm of a factor on every line
+COMMON_SIGMA[common.ANGLE] = 30.0  # degrees, about the phasors' mean offset
+
+_LEAST_SCALE = 0.15
+_SCALE_STEP = 1.2
+_IMBALANCE = 0.1  # of a phase's share of a polyphase load
+_POWER_FACTOR = 0.6  # of a load's kvar sigma is left when its kW is read
+
+
+class Levels(NamedTuple):
+    """By element, contrasts included, and kW and kvar."""
+
+    mean: Floats
+    variance: Floats
+    loading: Floats  # (common unknowns, 2 · elements)
+
+
+class Scales(NamedTuple):
+    """The share of their ratings that loads and PV are at. Their own scatter is in proportion."""
+
+    load: float = 1.0
+    pv: float = 1.0
+
+    @classmethod
+    def at(cls, value: Floats) -> Scales:
+        """In coarse steps, so that a rough fit finds the same as a fine one."""
+        kw = 1 + value[common.LOAD]
+        kvar = kw + value[common.KVAR]
+        # PV that the model lacks hides load from the kW, but not from the kvar.
+        sizes = np.maximum([max(abs(kw), kvar - max(kw, 0) / 2 - min(kw, 0)), 1 + value[common.PV]], _LEAST_SCALE)
+        return cls(*(_SCALE_STEP ** np.round(np.log(sizes) / np.log(_SCALE_STEP))).tolist())
+
+
+def by_phase(elements: Elements, no_load_voltage: Complexes) -> Complexes:
+    """How much of each element's power is on the two patterns of unbalance, as a complex number.
+
+    Twice a leg's angle tells its primary phase through any transformer, centre taps included.
+    """
+    across = elements.across(no_load_voltage)
+    twice = (across / np.where(across == 0, 1, np.abs(across))) ** 2 * (elements.share != 0)
+    legs = np.bincount(elements.element)[elements.whole]
+    on_legs = np.zeros(elements.count, complex)
+    np.add.at(on_legs, elements.element, elements.leg_share * twice)
+    is_contrast = np.arange(elements.count) != elements.whole
+    return on_legs / np.where(is_contrast, legs, 1)
+
+
+class Model:
+    """Makes an area's `Levels` from its ratings, forecasts and power readings."""
+
+    def __init__(self, injections: Injections, elements: Elements) -> None:
+        self._injections, self._elements = injections, elements
+        self._load = (injections.sign < 0)[:, None]
+        self._pv = injections.of_class("PVSystem")[:, None]
+        self.phases = np.zeros(elements.count, complex)
+
+    def levels(self, readings: Readings, scales: Scales) -> Levels:
+        rated, read, whole = readings.default.pseudo, readings.read, self._elements.whole
+        count, load, pv = len(rated), self._load, self._pv
+        mean, sigma = np.zeros((2, len(whole), 2))
+        loading = np.zeros((common.COMMON, len(whole), 2))
+        own_mean, own_sigma, own_loading = mean[:count], sigma[:count], loading[:, :count]
+        own_mean[:], own_sigma[:] = readings.prior.pseudo, np.sqrt(readings.prior.variance)
+        own_loading[common.PSEUDO] = np.copysign(own_sigma, rated) * (load & read)
+        own_loading[common.KVAR, :, 1] = own_sigma[:, 1] / PSEUDO_SHARE * load[:, 0]
+        unread = load & ~read
+        if not read.all():
+            # A load whose kW alone is read keeps its rated power factor.
+            follows = np.flatnonzero(unread[:, 1] & read[:, 0] & (own_mean[:, 0] * rated[:, 0] > 0))
+            ratio = own_mean[follows, 0] / rated[follows, 0]
+            own_mean[follows, 1] *= ratio
+            own_sigma[follows, 1] *= _POWER_FACTOR * np.maximum(ratio, _LEAST_SCALE)
+            own_loading[common.KVAR, follows, 1] *= ratio
+            unread[follows, 1] = False
+            own_sigma *= np.where(unread, scales.load, np.where(pv & ~read, scales.pv, 1))
+            own_loading[common.LOAD] = rated * unread
+            own_loading[common.PV] = rated * (pv & ~read)
+            turned = own_loading[common.LOAD][whole] * self.phases[:, None]
+            loading[common.PHASE_COS], loading[common.PHASE_SIN] = turned.real, turned.imag
+        if len(whole) > count:
+            size = np.where(read, np.hypot(own_mean, own_sigma), own_sigma / PSEUDO_SHARE)
+            size *= np.where(load, _IMBALANCE, _IMBALANCE / 20) / self._injections.legs[:, None]
+            sigma[count:] = size[whole[count:]]
+            self._read_apart(readings, mean, sigma, loading)
+        return Levels(mean, sigma**2, loading.reshape(common.COMMON, -1))
+
+    def _read_apart(self, readings: Readings, mean: Floats, sigma: Floats, loading: Floats) -> None:
+        """Set the contrasts of the elements that are read by phase."""
+        state, leg, value, variance = readings.by_phase()
+        if not len(state):
+            return
+        injections, elements = self._injections, self._elements
+        count, size = len(injections.names), 2 * len(injections.leg_element)
+        at = 2 * (offsets(injections.legs)[state // 2] + leg) + state % 2
+        weight = sum_by(at, 1 / variance, size).reshape(-1, 2)
+        seen = weight > 0
+        known = sum_by(at, value / variance, size).reshape(-1, 2) / np.where(seen, weight, 1)
+        # A phase with no reading is like the others, as far as a pseudo-measurement is.
+        alike = (mean[:count] / injections.legs[:, None])[injections.leg_element]
+        leg_mean = np.where(seen, known, alike)
+        leg_variance = np.where(seen, 1 / np.where(seen, weight, 1), (PSEUDO_SHARE * alike) ** 2)
+        apart = np.zeros(2 * count, bool)
+        apart[state] = True
+        chosen = apart.reshape(-1, 2)[elements.whole]
+        chosen[:count] = False
+        share = elements.leg_share[:, None]
+        for column in range(2):
+            parts = share * leg_mean[elements.real_leg], share**2 * leg_variance[elements.real_leg]
+            moved, spread = (sum_by(elements.element, p[:, column], len(mean)) for p in parts)
+            rows = chosen[:, column]
+            mean[rows, column], sigma[rows, column] = moved[rows], np.sqrt(spread[rows]) + 1e-9
+        loading[:, chosen] = 0

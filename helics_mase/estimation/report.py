@@ -1,0 +1,139 @@
+"""How an area ends a step: its voltages and error bars, what it left out, and what it found."""
+
+from __future__ import annotations
+
+from dataclasses import astuple
+from typing import NamedTuple
+
+import numpy as np
+
+from helics_mase.arrays import Bools, Complexes, Floats, Names
+from helics_mase.estimation import unknowns as common
+from helics_mase.estimation.area import AreaState
+from helics_mase.estimation.estimate import Finding, Rejection
+from helics_mase.estimation.field import FieldState
+from helics_mase.estimation.switches import AreaSwitches
+from helics_mase.estimation.whole_steps import AreaPositions, positions_of
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    message: str
+    iterations: int
+
+
+class Report(NamedTuple):
+    voltage: Complexes  # of the area's own nodes
+    sigma_pu: Floats | None
+    rejected: list[tuple]  # each the fields of a `Rejection`
+    widened: list[str]
+    found: list[tuple]  # each the fields of a `Finding`
+    common: Floats  # (3, common unknowns): value, variance, and whether it bears on this area
+
+
+class AreaReport:
+    def __init__(self, state: AreaState) -> None:
+        self.state = state
+        self.last: tuple[Report, Verdict] | None = None
+
+    def report(self, boundary_inverse: Floats | None, verdict: Verdict) -> Report:
+        """There are sigmas if the optimality system's inverse on the boundary is given."""
+        self.last = self._report(boundary_inverse), Verdict(*verdict)
+        return self.last[0]
+
+    def _report(self, boundary_inverse: Floats | None) -> Report:
+        state, sigma = self.state, None
+        if boundary_inverse is not None:
+            sigma = np.sqrt(state.optimality.variances(boundary_inverse).voltage)
+        rejected = [astuple(rejection) for rejection in state.readings.rejections()]
+        return Report(self._voltage(), sigma, rejected, state.readings.widened, [], np.zeros((3, 0)))
+
+    def _voltage(self) -> Complexes:
+        state = self.state
+        voltage = state.voltage[state.area.owned]
+        if state.settings.feedback != "linear":
+            return voltage
+        # The paper's model is linear in the squared magnitude.
+        start = state.no_load_voltage[state.area.owned]
+        live = np.abs(start) > 0.1
+        ratio = voltage / np.where(live, start, 1)
+        return np.where(
+            live, start * np.sqrt(abs(2 * ratio.real - 1)) * np.exp(1j * ratio.imag), voltage
+        )
+
+
+class FieldReport(AreaReport):
+    state: FieldState
+
+    def __init__(self, state: FieldState, positions: AreaPositions, switches: AreaSwitches) -> None:
+        super().__init__(state)
+        self._positions, self._switches = positions, switches
+
+    def _report(self, boundary_inverse: Floats | None) -> Report:
+        state, unknowns, plain = self.state, self.state.unknowns, super()._report(None)
+        v_variance, variance = np.full(len(plain.voltage), np.nan), np.full(unknowns.count, np.nan)
+        if before := self._positions.fractional:
+            v_variance = before.v_variance + (np.abs(plain.voltage) - before.v_pu) ** 2
+            variance = before.unknowns_variance + (unknowns.value - before.unknowns) ** 2
+        elif boundary_inverse is not None and state.optimality.voltage is not None:
+            v_variance, _, _, variance = state.optimality.variances(boundary_inverse)
+        bears = state.loading.any(axis=1)
+        bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = True, True, state.meters.is_angle.any()
+        names, reported = state.network.branches.names, state.readings.reported
+        contradicted = [
+            Rejection("closed", str(names[branch]), reported[branch], np.nan, "the meters contradict it")
+            for branch in state.switched
+            if branch in reported
+        ]
+        return plain._replace(
+            sigma_pu=np.sqrt(v_variance + self._switches.doubt) if state.settings.uncertainty else None,
+            rejected=plain.rejected + [astuple(rejection) for rejection in contradicted],
+            found=self._found(np.sqrt(np.maximum(variance, 0))),
+            common=np.array([unknowns.common, variance[unknowns.own :], bears]),
+        )
+
+    def _found(self, sigma: Floats) -> list[tuple]:
+        state, unknowns, branches = self.state, self.state.unknowns, self.state.network.branches
+        rows = list(zip(unknowns.names, unknowns.value.tolist(), sigma.tolist(), strict=False))
+        found = [("source_pu", *rows[number]) for number in unknowns.sources]
+        found += [("source_unbalance_pu", *rows[n]) for n in unknowns.phases if state.wider[n] > 1]
+        for number, branch in enumerate(unknowns.branches):
+            if unknowns.free[number] or branch in state.held:
+                (name, value, spread), steps = rows[number], positions_of(state, branch)
+                step = float(steps[np.abs(steps - value).argmin()]) if len(steps) else value
+                kind = "closed" if branches.steps[branch] else "tap"
+                found.append((kind, name, step, float(np.hypot(spread, step - value))))
+        found += [("closed", str(branches.names[b]), c, np.nan) for b, c in state.switched.items()]
+        found += [("control_law", str(branches.names[b]), 0.0, np.nan) for b in state.lawless]
+        names = state.network.injections.names
+        for element in np.flatnonzero(state.wider_power[: len(names), 0] > 1).tolist():
+            found.append(("p_kw", str(names[element]), float(state.delivered[element, 0]), np.nan))
+        return found
+
+
+def findings(reports: list[Report], nodes: Names, primary: Bools, voltage: Complexes) -> list[Finding]:
+    """The common unknowns, by their names for users, and then each area's own."""
+    value, variance, _ = reports[0].common
+    bears, sigma = sum(report.common[2] for report in reports), np.sqrt(np.maximum(variance, 0))
+    factor = float(np.exp(value[common.IMPEDANCE]))
+    named = [
+        ("load_level", common.LOAD, 1.0),
+        ("kvar_level", common.KVAR, 0.0),
+        ("pv_level", common.PV, 1.0),
+        ("power_reading_bias", common.PSEUDO, 0.0),
+        ("angle_reference_deg", common.ANGLE, 0.0),
+    ]
+    found = [Finding(kind, "", float(base + value[n]), float(sigma[n])) for kind, n, base in named if bears[n]]
+    found.append(Finding("line_impedance", "", factor, factor * float(sigma[common.IMPEDANCE])))
+    if bears[common.PHASE_COS] or bears[common.PHASE_SIN]:
+        pair, first = [common.PHASE_COS, common.PHASE_SIN], np.flatnonzero(primary & (abs(voltage) > 0))[:30]
+        for phase in "123":
+            for node in [n for n in first if nodes[n].endswith("." + phase)][:1]:
+                twice = 2 * np.angle(voltage[node])
+                weights = np.array([np.cos(twice), np.sin(twice)])
+                spread = float(np.sqrt(weights**2 @ sigma[pair] ** 2))
+                found.append(Finding("phase_level", phase, float(weights @ value[pair]), spread))
+    own = [Finding(*row) for report in reports for row in report.found]
+    own.sort(key=lambda finding: (not finding.kind.startswith("source"), finding.kind, finding.location))
+    sources = sum(finding.kind.startswith("source") for finding in own)
+    return own[:sources] + found + own[sources:]

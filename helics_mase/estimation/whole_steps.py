@@ -1,0 +1,100 @@
+"""Taps and banks that no one reports, from their fractional estimates to whole steps.
+
+They are held one after another, the surest first, and the rest are estimated again each time.
+Where a step is a guess, the error bars stay those from before it, plus what the guess moved.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from helics_mase.arrays import Floats
+from helics_mase.estimation.bad_data import AreaResiduals
+from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds
+from helics_mase.estimation.field import FieldState
+
+_SURE = 0.95
+_MOST_PASSES = 12  # then the rest are held together, so that time stays linear in the feeder
+
+
+class Odds(NamedTuple):
+    free: Count
+    best: Peak  # the highest chance that any has of being at one step
+
+
+class Fractional(NamedTuple):
+    """The estimate before the first guess."""
+
+    v_pu: Floats
+    v_variance: Floats
+    unknowns: Floats
+    unknowns_variance: Floats
+
+
+class AreaPositions:
+    def __init__(self, state: FieldState, residuals: AreaResiduals) -> None:
+        self._state, self._residuals = state, residuals
+        self.forget()
+
+    def forget(self) -> None:
+        self.fractional: Fractional | None = None
+        self._likeliest: dict[int, tuple[float, float]] = {}  # by branch: the step, and its chance
+
+    def weigh(self, boundary_inverse: Floats) -> Odds:
+        state, unknowns = self._state, self._state.unknowns
+        self._variances = state.optimality.variances(boundary_inverse)
+        found, self._likeliest = unknowns.value + self._residuals.solutions[0].unknowns, {}
+        for number, branch in enumerate(unknowns.branches):
+            steps = positions_of(state, branch)
+            if not unknowns.free[number] or not len(steps):
+                continue
+            variance = max(self._variances.unknowns[number], 1e-16)
+            likelihood = -((steps - found[number]) ** 2) / variance / 2
+            if state.network.branches.steps[branch]:  # its real prior replaces the Gaussian one
+                likelihood += (steps - unknowns.mean[number]) ** 2 / unknowns.variance[number] / 2
+                likelihood += np.log(state.bank_chances(branch))
+            likelihood += 1e-6 * (abs(steps - state.admittance.filed(branch)) < 1e-6)  # for a tie
+            chance = 1 / np.exp(likelihood - likelihood.max()).sum()
+            self._likeliest[branch] = float(steps[likelihood.argmax()]), float(chance)
+        return Odds(len(self._likeliest), max((c for _, c in self._likeliest.values()), default=0))
+
+    def keep_fractional(self) -> None:
+        state, solution, variances = self._state, self._residuals.solutions[0], self._variances
+        v_pu, value = np.abs(solution.voltage[state.area.owned]), state.unknowns.value + solution.unknowns
+        self.fractional = Fractional(v_pu, variances.voltage, value, variances.unknowns)
+
+    def hold(self, least_chance: float) -> Count:
+        """Returns how many are left."""
+        sure = {b: step for b, (step, chance) in self._likeliest.items() if chance >= least_chance}
+        self._state.held |= sure
+        self._state.restate()
+        return len(self._likeliest) - len(sure)
+
+
+def positions_of(state: FieldState, branch: int) -> Floats:
+    """Where a bank or a tap can be; nowhere in particular for a tap whose step is not known."""
+    branches = state.network.branches
+    if branches.steps[branch]:
+        return np.arange(branches.steps[branch] + 1.0)
+    low, high, step = branches.tap_low[branch], branches.tap_high[branch], branches.tap_step[branch]
+    if not step > 1e-4:
+        return np.zeros(0)
+    return np.round(low + step * np.arange(round((high - low) / step) + 1), 12)
+
+
+def hold_whole_steps(areas: Areas) -> Rounds[None]:
+    """Decide on the linearised problem. The iterate is left for a last fit to move."""
+    guessed = False
+    for remaining in reversed(range(_MOST_PASSES)):
+        yield from areas.solve(AreaResiduals.solve_linear)
+        answer = areas.ask_each(AreaPositions.weigh, areas.inverse("optimality"))
+        yield from areas.round()
+        odds = answer.total
+        if odds.free and not guessed and (odds.best < _SURE or not remaining):
+            areas.ask(AreaPositions.keep_fractional)
+            guessed = True
+        least = min(_SURE, odds.best - 1e-4) if remaining else 0.0
+        if not (yield from areas.call(AreaPositions.hold, least)):
+            break
