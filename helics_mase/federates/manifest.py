@@ -11,7 +11,8 @@ from helics_mase.errors import InputError
 from helics_mase.estimation.settings import Settings
 from helics_mase.files.output import replacing
 
-FORMAT = 1
+FORMAT = 1  # of the runner's file
+_BUILD_FORMAT = 2
 MODEL, CONFIG, RUNNER, RESULTS = "model", "config", "federation.json", "results"
 
 
@@ -73,14 +74,16 @@ class Manifest:
 
     def save(self) -> None:
         fields = {name: value for name, value in asdict(self).items() if name != "folder"}
-        write_json(self.folder / MODEL / "build.json", {"format": FORMAT, **fields})
+        write_json(self.folder / MODEL / "build.json", {"format": _BUILD_FORMAT, **fields})
 
 
 def load_manifest(folder: Path) -> Manifest:
     path = folder / MODEL / "build.json"
     try:
         fields = json.loads(path.read_bytes())
-        if (version := fields.pop("format")) != FORMAT:
+        if (version := fields.pop("format")) == 1:
+            fields["settings"]["model"] = "exact"  # its files lack what the field model needs
+        elif version != _BUILD_FORMAT:
             raise InputError(f"format {version} needs a newer helics-mase", path)
         fields |= {"settings": Settings(**fields["settings"]), "faults": Faults(**fields["faults"])}
         return Manifest(folder=folder, **fields)

@@ -14,11 +14,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from helics_mase.arrays import Bools, Ints, Names
-from helics_mase.network.model import GROUND, Branches, Injections, Network, ranges
+from helics_mase.network.model import GROUND, Branches, Injections, Network, Regulators, ranges
 from helics_mase.network.roots import balanced_roots, named_roots
 from helics_mase.network.tree import BusTree, branch_buses, bus_tree
 
-_Table = TypeVar("_Table", Branches, Injections)
+_Table = TypeVar("_Table", Branches, Injections, Regulators)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,12 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
     legs = network.injections.leg_nodes.max(axis=1)
     element_area[network.injections.leg_element[legs >= 0]] = node_area[legs[legs >= 0]]
 
-    node, user = network.branches.node, np.repeat(branch_area, network.branches.size)
+    # An area uses the ends of its branches, and the nodes that its regulators sense.
+    regulators = network.regulators
+    node = np.append(network.branches.node, regulators.sensed)
+    user = np.append(
+        np.repeat(branch_area, network.branches.size), np.repeat(branch_area[regulators.branch], 2)
+    )
     node, user = node[node != GROUND], user[node != GROUND]
     shared = np.unique(node[node_area[node] != user])
     names = ["dso", *(f"ams{number + 1}" for number in range(len(roots)))]
@@ -146,7 +151,8 @@ def _cut(network: Network, nodes: Ints, branch_rows: Ints, element_rows: Ints) -
     local = np.full(len(network.nodes) + 1, GROUND)
     local[nodes] = np.arange(len(nodes))
     buses, node_bus = np.unique(network.node_bus[nodes], return_inverse=True)
-    branches, injections = network.branches, network.injections
+    branches, injections, regulators = network.branches, network.injections, network.regulators
+    laws = np.flatnonzero(np.isin(regulators.branch, branch_rows))
     ends = ranges(branches.node_start[branch_rows], branches.size[branch_rows])
     entries = ranges(branches.y_start[branch_rows], np.diff(branches.y_start)[branch_rows])
     legs = np.isin(injections.leg_element, element_rows)
@@ -164,6 +170,12 @@ def _cut(network: Network, nodes: Ints, branch_rows: Ints, element_rows: Ints) -
             branches, branch_rows, node=local[branches.node[ends]], y=branches.y[entries]
         ),
         injections=_rows(injections, element_rows, leg_nodes=local[injections.leg_nodes[legs]]),
+        regulators=_rows(
+            regulators,
+            laws,
+            branch=np.searchsorted(branch_rows, regulators.branch[laws]),
+            sensed=local[regulators.sensed[laws]],
+        ),
     )
 
 

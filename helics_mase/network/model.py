@@ -14,6 +14,7 @@ import numpy as np
 from helics_mase.arrays import Bools, Complexes, Floats, Ints, Names
 
 GROUND = -1
+USUAL_TAPS = (0.9, 1.1, 0.2 / 32)  # OpenDSS's lowest ratio, highest ratio and step
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:
@@ -48,7 +49,11 @@ class Branches:
     y: Complexes  # (Σ matrices · size²,)
     tap: Floats  # (B,) ratio of the regulated winding in the file; NaN unless a transformer
     tap_terminal: Ints  # (B,) which winding that is, from 0
+    tap_low: Floats  # (B,) its lowest ratio; NaN unless a transformer, as are the next two
+    tap_high: Floats  # (B,)
+    tap_step: Floats  # (B,) 0 for a winding that has no taps
     regulated: Bools  # (B,) whether a regulator control moves it
+    switched: Bools  # (B,) whether it is a capacitor with a control
     steps: Ints  # (B,) 1 for a line, the number of steps of a capacitor, else 0
     closed: Ints  # (B,) steps in service in the file; -1 when only some conductors are
     is_switch: Bools  # (B,)
@@ -126,6 +131,27 @@ class Injections:
 
 
 @dataclass(frozen=True, eq=False)
+class Regulators:
+    """The laws of the regulator controls that may move their taps.
+
+    A relay sees |V[sensed[0]] - V[sensed[1]] + compensation · I|, where I flows into its branch at
+    `conductor`. The control rests when that is within `target` ± `band` / 2, or at a tap limit.
+    """
+
+    branch: Ints  # (R,)
+    sensed: Ints  # (R, 2) nodes; the second is ground for a grounded wye
+    conductor: Ints  # (R,) among the branch's conductor ends
+    compensation: Complexes  # (R,) pu of voltage for each unit of current
+    target: Floats  # (R,)
+    band: Floats  # (R,) full width
+
+    @classmethod
+    def none(cls) -> Regulators:
+        rows, pairs = np.zeros(0, np.int64), np.zeros((0, 2), np.int64)
+        return cls(rows, pairs, rows, np.zeros(0, complex), np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
 class Network:
     """A whole feeder, or one area of it."""
 
@@ -140,6 +166,7 @@ class Network:
     bus_xy: Floats  # (U, 2) NaN without coordinates
     branches: Branches
     injections: Injections
+    regulators: Regulators
 
     @cached_property
     def node_index(self) -> dict[str, int]:

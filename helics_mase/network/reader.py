@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from dss import DSSJSONFlags
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.errors import InputError
 from helics_mase.limits import MAX_NODES
 from helics_mase.network.circuit import Circuit, open_circuit
-from helics_mase.network.model import GROUND, Branches, Injections, Network
+from helics_mase.network.model import GROUND, Branches, Injections, Network, Regulators
+from helics_mase.network.regulators import read_regulators
 from helics_mase.network.switching import is_closed, open_disabled_ties, switch_states
 
 _BRANCHES = ("Vsource", "Line", "Transformer", "AutoTrans", "Capacitor", "Reactor", "Fault")
@@ -33,7 +36,11 @@ class _Branch:
     siemens: list[Complexes]
     tap: float = np.nan
     tap_terminal: int = 0
+    tap_low: float = np.nan
+    tap_high: float = np.nan
+    tap_step: float = np.nan
     regulated: bool = False
+    switched: bool = False
     steps: int = 0
     closed: int = 0
     is_switch: bool = False
@@ -92,8 +99,10 @@ def read_network(circuit: Circuit) -> Network:
         bus_xy=bus_xy,
         branches=branches,
         injections=injections,
+        regulators=Regulators.none(),
     )
-    network = replace(network, energised=_connected(network))
+    regulators = read_regulators(circuit, network)
+    network = replace(network, energised=_connected(network), regulators=regulators)
     _check(network, circuit)
     return network
 
@@ -132,6 +141,7 @@ def _source_amperes(circuit: Circuit, count: int) -> Complexes:
 def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
     dss = circuit.dss.ActiveCircuit
     regulated = {control.Transformer.lower(): control.TapWinding for control in dss.RegControls}
+    controlled = {control.Capacitor.lower() for control in dss.CapControls}
     found: list[_Branch] = []
     for kind in _BRANCHES:
         for element in _enabled(circuit, kind):
@@ -145,12 +155,15 @@ def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
                 branch.length_km = line.Length * _KM_PER_UNIT[line.Units]
             elif kind == "Capacitor":
                 states = dss.Capacitors.States
-                branch.steps = len(states)
+                branch.steps, branch.switched = len(states), name in controlled
                 branch.closed = int(sum(states)) if is_closed(element) else 0
             elif kind in ("Transformer", "AutoTrans"):
                 winding = regulated.get(name, min(2, branch.terminals))
                 branch.regulated, branch.tap_terminal = name in regulated, winding - 1
                 branch.tap = _tap(circuit, kind, winding)
+                low, high, count = _tap_range(circuit, kind, winding)
+                branch.tap_low, branch.tap_high = low, high
+                branch.tap_step = (high - low) / count if count > 0 else 0.0
                 branch.siemens.append(_to_ground(branch))
             found.append(branch)
     switched = [b for b in found if b.steps > 1 or b.closed != b.steps]
@@ -178,7 +191,11 @@ def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
         y=np.concatenate(per_unit),
         tap=column("tap"),
         tap_terminal=column("tap_terminal"),
+        tap_low=column("tap_low"),
+        tap_high=column("tap_high"),
+        tap_step=column("tap_step"),
         regulated=column("regulated"),
+        switched=column("switched"),
         steps=column("steps"),
         closed=column("closed"),
         is_switch=column("is_switch"),
@@ -216,6 +233,18 @@ def _tap(circuit: Circuit, kind: str, winding: int) -> float:
         return float(dss.Transformers.Tap)
     taps = dss.ActiveCktElement.Properties["taps"].Val
     return float(taps.strip("[] ").replace(",", " ").split()[winding - 1])
+
+
+def _tap_range(circuit: Circuit, kind: str, winding: int) -> tuple[float, float, int]:
+    """The winding's lowest and highest ratios, and the number of steps between them."""
+    dss = circuit.dss.ActiveCircuit
+    if kind == "Transformer":
+        dss.Transformers.Wdg = winding
+        return dss.Transformers.MinTap, dss.Transformers.MaxTap, dss.Transformers.NumTaps
+    # Choosing an autotransformer's winding would be an edit; its JSON lists them all.
+    listed = json.loads(dss.ActiveDSSElement.ToJSON(DSSJSONFlags.Full))
+    low, high, count = (listed[name][winding - 1] for name in ("MinTap", "MaxTap", "NumTaps"))
+    return low, high, count
 
 
 def _read_injections(circuit: Circuit) -> Injections:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
@@ -12,8 +12,9 @@ import numpy as np
 
 from helics_mase.errors import InputError
 from helics_mase.files.output import replacing
+from helics_mase.network.model import USUAL_TAPS, Regulators
 
-FORMAT = 1
+FORMAT = 2
 _Record = TypeVar("_Record")
 
 
@@ -26,11 +27,25 @@ def save(path: Path, record: Any) -> None:
 def load(path: Path, kind: type[_Record]) -> _Record:
     try:
         with np.load(path, allow_pickle=False) as arrays:
+            if arrays["format"] == 1:
+                return _assemble(kind, _from_format_1(arrays), "")
             if arrays["format"] != FORMAT:
                 raise InputError(f"format {arrays['format']} needs a newer helics-mase", path)
             return _assemble(kind, arrays, "")
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot be read ({error}); run `helics-mase build`", path) from error
+
+
+def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Give each network in a file what format 1 lacks: tap ranges and controls."""
+    arrays = dict(stored)
+    for prefix in [n.removesuffix("branches.tap") for n in stored if n.endswith("branches.tap")]:
+        fixed = np.isnan(arrays[f"{prefix}branches.tap"])
+        for name, usual in zip(("tap_low", "tap_high", "tap_step"), USUAL_TAPS, strict=True):
+            arrays[f"{prefix}branches.{name}"] = np.where(fixed, np.nan, usual)
+        arrays[f"{prefix}branches.switched"] = np.zeros(len(fixed), bool)
+        arrays |= _flatten(Regulators.none(), f"{prefix}regulators.")
+    return arrays
 
 
 def _flatten(record: Any, prefix: str) -> dict[str, Any]:
@@ -42,8 +57,13 @@ def _flatten(record: Any, prefix: str) -> dict[str, Any]:
 
 
 def _assemble(kind: Any, arrays: Mapping[str, Any], prefix: str) -> Any:
-    values = {}
-    for name, hint in get_type_hints(kind).items():
+    """A field that is newer than the file takes its default, if it has one."""
+    values, hints = {}, get_type_hints(kind)
+    for field in fields(kind):
+        name, hint = field.name, hints[field.name]
+        required = field.default is MISSING and field.default_factory is MISSING
+        if not required and not any(f"{key}.".startswith(f"{prefix}{name}.") for key in arrays):
+            continue
         if is_dataclass(hint):
             values[name] = _assemble(hint, arrays, f"{prefix}{name}.")
         else:

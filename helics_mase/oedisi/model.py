@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.network.model import GROUND, Branches, Injections, Network
+from helics_mase.network.model import GROUND, USUAL_TAPS, Branches, Injections, Network, Regulators
 from helics_mase.oedisi.no_load import grounds, no_load_voltage, phase_nodes, return_nodes
 from helics_mase.oedisi.topology import Grid
 
@@ -101,6 +101,7 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
             legs=np.array([len(nodes) for nodes in legs]),
             leg_nodes=np.column_stack([at, back]),
         ),
+        regulators=Regulators.none(),
     )
     regulators = [b.name for b in branches if b.name.startswith("Transformer.")]
     source_sigma = abs(stiff) * np.array(sigma)
@@ -163,6 +164,7 @@ def _table(branches: list[_Branch]) -> Branches:
         np.append(branch.y, np.zeros(branch.y.size * has_tap))
         for branch, has_tap in zip(branches, tapped, strict=True)
     ]
+    low, high, step = (np.where(tapped, usual, np.nan) for usual in USUAL_TAPS)
     return Branches(
         names=names,
         size=np.array([len(branch.nodes) for branch in branches]),
@@ -172,7 +174,11 @@ def _table(branches: list[_Branch]) -> Branches:
         y=np.concatenate(y).astype(complex),
         tap=np.where(tapped, 1.0, np.nan),
         tap_terminal=tapped.astype(np.int64),
+        tap_low=low,
+        tap_high=high,
+        tap_step=step,
         regulated=tapped,
+        switched=np.zeros(count, bool),
         steps=np.zeros(count, np.int64),
         closed=np.zeros(count, np.int64),
         is_switch=np.zeros(count, bool),
