@@ -10,6 +10,7 @@ from helics_mase import Channels, Estimator, Settings, load_feeder
 KV, TOTAL_KW, WORST_DROP = 12.47, 8000, 0.065
 Z1, Z0 = 0.19 + 0.39j, 0.5 + 1.2j  # ohm/km
 SNAPSHOTS, REPEATS = 20, 3
+MODELS = {"default": Settings().model, "field": "field"}
 
 
 class Case:
@@ -129,9 +130,10 @@ class Case:
             output_component_types={"node": ["u_pu"]},
         )["node"]["u_pu"]
 
-    def ours(self, tolerance, method):
-        """With the defaults, so each snapshot is also tested for bad data."""
-        estimator = Estimator(self.network, 0, Settings(method=method, tolerance_pu=tolerance))
+    def ours(self, tolerance, model, method):
+        """Otherwise with the defaults, so each snapshot is also tested for bad data."""
+        settings = Settings(model=model, method=method, tolerance_pu=tolerance)
+        estimator = Estimator(self.network, 0, settings)
         nodes = [f"{bus}.{phase}" for bus in self.metered for phase in (1, 2, 3)]
         loads = self.network.injections.names.tolist()
         channels = Channels(
@@ -160,7 +162,11 @@ def measure(folder):
         )
         for tolerance in (1e-4, 1e-6):
             batches = {"power-grid-model": case.theirs(tolerance)}
-            batches |= {method: case.ours(tolerance, method) for method in ("newton", "gradient")}
+            batches |= {
+                f"{name} model, {method}": case.ours(tolerance, model, method)
+                for name, model in MODELS.items()
+                for method in ("newton", "gradient")
+            }
             seconds, errors = {name: [] for name in batches}, {}
             for _ in range(REPEATS):
                 for name, batch in batches.items():
