@@ -138,8 +138,9 @@ class Feeder:
         solution = self.circuit.Solution
         solution.ControlMode = ControlModes.Static if controls else ControlModes.Off
         with suppress(DSSException):  # controls that hunt
-            solution.Solve()
-            return solution.Converged
+            self.dss.Text.Command = "solve"  # unlike Solve(), this clears an earlier abort
+            if solution.Converged:
+                return True
         self.circuit.CtrlQueue.ClearQueue()
         return False
 
@@ -245,7 +246,7 @@ class Allocation:
     Positions that are not reported are left to their controls, and PV is as filed.
     """
 
-    ROUNDS = 8
+    ROUNDS, MOST_MOVED_PU = 8, 0.05
 
     def __init__(self, master, heads):
         self.feeder, middle = Feeder(master, heads), np.full(3, np.mean(LEVEL))
@@ -288,7 +289,9 @@ class Allocation:
             levels = self._solve(levels, controls=settled and not reported)
             levels = np.maximum(levels + self.gain @ (kw - self._head_kw()), 0)
             if settled:
-                source *= head_pu / feeder.v_pu(meters).mean()
+                # Limited, because a regulator above the head can undo each move.
+                moved = source * head_pu / feeder.v_pu(meters).mean() - feeder.source_pu
+                source = feeder.source_pu + np.clip(moved, -self.MOST_MOVED_PU, self.MOST_MOVED_PU)
         return feeder.v_pu(feeder.primary)
 
 
