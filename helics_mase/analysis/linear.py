@@ -26,7 +26,7 @@ from helics_mase.estimation.block_lu import complex_blocks, conjugate_blocks
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.injections import Elements
 from helics_mase.estimation.measurements import Measurements
-from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.model import GROUND, Network
 from helics_mase.results.scores import LIVE_PU
 
 _COLUMNS = 32  # right-hand sides solved at once, to bound memory
@@ -43,7 +43,7 @@ class Linearisation:
     ) -> None:
         self._admittance, self._size = Admittance(network), len(network.nodes)
         self._admittance.move(positions or {})
-        jacobian = _admittance(network, self._admittance.positions)
+        jacobian = _sparse(network, self._admittance)
         self._factor = splu(jacobian, "MMD_AT_PLUS_A")
         self.voltage = self._factor.solve(network.source_current.view(float)).view(complex)
         elements = Elements(network)
@@ -85,7 +85,7 @@ class Linearisation:
         return sparse.csr_array((coefficient, at), (meters.count, 2 * self._size))
 
     def energised(self, meters: Measurements) -> Bools:
-        return np.bincount(meters.meter, self.voltage[meters.node] != 0, meters.count) > 0
+        return meters.live(self.voltage)
 
     def sensitivity(self, meters: Measurements, states: Ints | None = None) -> Floats:
         """H, (meters, 2E), or its columns for `states`."""
@@ -135,13 +135,9 @@ def r_and_x(
     return h[:, 0::2], h[:, 1::2]
 
 
-def _admittance(network: Network, positions: Mapping[int, float]) -> sparse.csc_array:
-    """Y at these taps and switch states. Nodes that no source reaches get a row of the identity."""
-    branches, size = network.branches, len(network.nodes)
-    row, column, y = branches.entries()
-    start = offsets(branches.size**2)
-    for branch, position in positions.items():
-        y[start[branch] : start[branch + 1]] = branches.admittance(branch, position).ravel()
+def _sparse(network: Network, admittance: Admittance) -> sparse.csc_array:
+    """Y. Nodes that no source reaches get a row of the identity."""
+    row, column, y, size = admittance.row, admittance.column, admittance.y, len(network.nodes)
     used = (row != GROUND) & (column != GROUND) & (y != 0)
     row, column, y = row[used], column[used], y[used]
     graph = sparse.coo_matrix((np.ones(len(y)), (row, column)), (size, size))

@@ -39,7 +39,9 @@ class Model:
             self.report = FieldReport(state, positions, switches)
             parts += [positions, switches]
         self.parts = {
-            kind.__name__: part for part in (*parts, self.report) for kind in type(part).__mro__[:-1]
+            kind.__name__: part
+            for part in (*parts, self.report)
+            for kind in type(part).__mro__[:-1]
         }
 
 

@@ -44,7 +44,12 @@ class AreaState:
     field = False
 
     def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
-        self.area, self.network, self.readings, self.settings = area, area.network, readings, settings
+        self.area, self.network, self.readings, self.settings = (
+            area,
+            area.network,
+            readings,
+            settings,
+        )
         self.size = len(self.network.nodes)
         self.admittance = Admittance(self.network)
         self.elements = Elements(self.network, phases_apart=self.field)

@@ -88,7 +88,9 @@ class AreaResiduals:
         """How far the meters are from the iterate."""
         state = self._state
         misfit = state.measure()[0] * np.sqrt(state.weight)
-        return Assessment(float(misfit @ misfit), int(np.count_nonzero(state.weight)), largest(misfit))
+        return Assessment(
+            float(misfit @ misfit), int(np.count_nonzero(state.weight)), largest(misfit)
+        )
 
     def assess(self) -> Assessment:
         """Twice the whole cost, less what the bounds alone force on it."""
@@ -97,10 +99,11 @@ class AreaResiduals:
         prior, x = state.x_prior, state.x
         if state.field:
             away = ((x - prior.pseudo) * state.x_movable / np.sqrt(prior.variance))[state.x_counted]
-            chi_square, worst = chi_square + away @ away, max(worst, largest(away))
+            chi_square, worst = chi_square + float(away @ away), max(worst, largest(away))
         else:  # a state's distance from its reading counts from the nearest point within the bounds
             nearest = prior.clip(prior.pseudo)
-            chi_square += (x - nearest) * (x + nearest - 2 * prior.pseudo) @ (1 / prior.variance)
+            away = (x - nearest) * (x + nearest - 2 * prior.pseudo)
+            chi_square += float(away @ (1 / prior.variance))
         if repeats := readings.repeats:
             apart = readings.power_value - readings.prior.flat.pseudo[readings.power_state]
             apart /= np.sqrt(readings.power_variance)
@@ -123,7 +126,9 @@ class AreaResiduals:
         return state.elements.inject(state.zeros(), state.voltage, change)
 
     def solve_shared_error(self, which: int) -> Solving[None]:
-        self.solutions.append((yield from self._state.optimality.respond(self._shared_error(which))))
+        self.solutions.append(
+            (yield from self._state.optimality.respond(self._shared_error(which)))
+        )
 
     def line_up(self) -> Lineup:
         state, count = self._state, len(self.solutions) - 1
@@ -160,18 +165,22 @@ class AreaResiduals:
         (nu, nu_variance), (pull, pull_variance), (move, move_variance) = statistics
         field, meters, real = state.field, state.meters, len(readings.meter_rows)
         nu_variance = nu_variance * (state.weight > 0)
-        flows = _FLOW_HANDICAP * field * (meters.branch[:real] >= 0)
+        flows = np.where(meters.branch[:real] >= 0, _FLOW_HANDICAP * field, 0.0)
         yield _best(Blame.READING, readings.meter_rows, nu[:real], nu_variance[:real], flows)
 
-        # A lone meter's residual is also that of everything behind it; the odds then favour the meter.
+        # A lone meter's residual is also that of all behind it; the odds then favour the meter.
         at, own = readings.power_state, readings.power_variance
         joint, repeated = readings.prior.flat.variance[at], np.bincount(at)[at] > 1
-        residual = joint * pull[at] + repeated * (readings.power_value - readings.prior.flat.pseudo[at])
+        residual = joint * pull[at] + repeated * (
+            readings.power_value - readings.prior.flat.pseudo[at]
+        )
         variance = joint**2 * pull_variance[at] + repeated * (own - joint)
         # A power reading cannot be wrong by more than would put the truth outside the rated bounds.
         rated = readings.default.flat
         room = readings.power_value - rated.high[at], readings.power_value - rated.low[at]
-        yield _best(Blame.READING, readings.power_rows, residual / own, variance / own**2, 0, room, 0.97)
+        yield _best(
+            Blame.READING, readings.power_rows, residual / own, variance / own**2, 0, room, 0.97
+        )
 
         count, branches = len(unknowns.branches), np.array(unknowns.branches, np.int64)
         variance = move_variance[:count] * (move_variance[:count] > 1)
@@ -181,13 +190,19 @@ class AreaResiduals:
         table, position = state.network.branches, unknowns.value[:count]
         told = [b in readings.reported and b not in readings.corrected for b in unknowns.branches]
         low = np.nan_to_num(table.tap_low[branches] - 0.05)
-        high = np.where(table.steps[branches], table.steps[branches], table.tap_high[branches] + 0.05)
+        high = np.where(
+            table.steps[branches], table.steps[branches], table.tap_high[branches] + 0.05
+        )
         room = low - position, high - position
-        yield _best(Blame.POSITION, branches, move[:count], variance * np.array(told, bool), 1.0, room)
+        yield _best(
+            Blame.POSITION, branches, move[:count], variance * np.array(told, bool), 1.0, room
+        )
         yield _best(Blame.LAW, state.network.regulators.branch, nu[real:], nu_variance[real:], 1.0)
         unread = np.ones(len(pull), bool)
         unread[at] = False
-        yield _heavy_tail(Blame.POWER_PRIOR, pull, pull_variance * unread, state.prior.flat.variance)
+        yield _heavy_tail(
+            Blame.POWER_PRIOR, pull, pull_variance * unread, state.prior.flat.variance
+        )
         others = state.counted_unknowns & (np.arange(unknowns.count) >= count)
         yield _heavy_tail(Blame.UNKNOWN_PRIOR, move, move_variance * others, unknowns.variance)
 
@@ -204,7 +219,9 @@ class AreaResiduals:
             if state.field:
                 reason = f"the meters contradict it, so it is estimated instead; {reason}"
             else:
-                reason = f"the meters behind it fit a tap of {tap:.4f}, which is used instead; {reason}"
+                reason = (
+                    f"the meters behind it fit a tap of {tap:.4f}, which is used instead; {reason}"
+                )
             readings.corrected[which] = (reported, tap, reason)
         else:
             assert isinstance(state, FieldState)
@@ -248,7 +265,9 @@ def _heavy_tail(blame: Blame, value: Floats, variance: Floats, prior: Floats) ->
     size = np.nan_to_num(np.clip(np.abs(value / variance), 1, _FURTHEST), nan=1)
     room = np.full(len(value), _FURTHEST)
     handicap = 2 * np.log(size / _AS_LIKELY)
-    return _best(blame, np.arange(len(value)), value, variance * (variance > 1e-9), handicap, (-room, room))
+    return _best(
+        blame, np.arange(len(value)), value, variance * (variance > 1e-9), handicap, (-room, room)
+    )
 
 
 def find_culprit(areas: Areas) -> Rounds[Suspect | None]:

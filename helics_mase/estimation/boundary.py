@@ -220,7 +220,11 @@ class Areas:
                 self._number,
                 solving[1][area] if solving else None,
                 [
-                    (answer.method.__qualname__, field, given if own is None else [own[area], *given])
+                    (
+                        answer.method.__qualname__,
+                        field,
+                        given if own is None else [own[area], *given],
+                    )
                     for answer, field, given, own in calls
                 ],
                 self._opening,

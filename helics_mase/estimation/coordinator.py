@@ -120,7 +120,8 @@ class Dso:
             self._note(progress, last_sweep)
             last_sweep = None
         verdict = Verdict(progress.converged, progress.message, max(1, len(progress.changes)))
-        answer = areas.ask_each(AreaReport.report, inverse or [None] * areas.count, verdict)
+        each = inverse if inverse is not None else [None] * areas.count
+        answer = areas.ask_each(AreaReport.report, each, verdict)
         yield from areas.round(closes_step=True)
         if last_sweep:
             self._note(progress, last_sweep)

@@ -89,7 +89,10 @@ class FieldState(AreaState):
         unknowns.variance = np.where(spread > HELD, spread * self.wider, HELD)
         endless = np.full(mean.size + unknowns.count, np.inf)
         self._x_prior = Prior(
-            np.append(mean, unknowns.mean), np.append(variance, unknowns.variance), -endless, endless
+            np.append(mean, unknowns.mean),
+            np.append(variance, unknowns.variance),
+            -endless,
+            endless,
         )
         value = start if from_prior else np.where(np.isnan(unknowns.value), start, unknowns.value)
         reported = [branch not in self.held for branch in unknowns.branches]
@@ -160,10 +163,14 @@ class FieldState(AreaState):
         value, sigma = readings.meter_value, readings.meter_sigma
         # No voltage is better known than it is written.
         for unit in (1e-5, 1e-4, 1e-3) if (sigma < 3e-4).any() else ():
-            rounded = readings.meters.is_magnitude & (abs(value / unit - (value / unit).round()) < 1e-6)
+            rounded = readings.meters.is_magnitude & (
+                abs(value / unit - (value / unit).round()) < 1e-6
+            )
             sigma = np.maximum(sigma, rounded * unit / 12**0.5)
         if self.least_sigma:
-            sigma = np.maximum(sigma, self.least_sigma * readings.meters.sigmas(value, np.nan * sigma))
+            sigma = np.maximum(
+                sigma, self.least_sigma * readings.meters.sigmas(value, np.nan * sigma)
+            )
         # A reported tap needs no law, and may have been set by hand. One at its limit obeys none.
         table, exempt = self.network.branches, self.lawless | readings.reported.keys()
         for branch, tap in self.held.items():
@@ -177,7 +184,11 @@ class FieldState(AreaState):
         )
 
     def _outdated(self) -> bool:
-        return not self.optimality.serves() if self.settings.method == "newton" or self.settings.fallback else super()._outdated()
+        return (
+            not self.optimality.serves()
+            if self.settings.method == "newton" or self.settings.fallback
+            else super()._outdated()
+        )
 
     # The state as one flat array.
 
@@ -286,7 +297,7 @@ class FieldState(AreaState):
         return Hints(offset, float(read.sum()), float(rated.sum()), scatter, int(free))
 
     def take_hints(self, hints: Hints) -> None:
-        """Centre the angle reference on the phasors, and the load level on the loads that are read."""
+        """Centre the angle reference on the phasors, and the load level on the loads read."""
         offset, read_kw, rated_kw, scatter, _ = hints
         self._angle = float(np.degrees(np.arctan2(offset[1], offset[0])))
         mean, variance = 0.0, levels.COMMON_SIGMA[LOAD] ** 2
@@ -303,7 +314,9 @@ class FieldState(AreaState):
         unknowns, branches = self.unknowns, self.network.branches
         scales, self._scales = self._scales, levels.Scales.at(unknowns.common)
         stopped = False
-        for branch, tap, free in zip(unknowns.branches, unknowns.value, unknowns.free, strict=False):
+        for branch, tap, free in zip(
+            unknowns.branches, unknowns.value, unknowns.free, strict=False
+        ):
             low, high = branches.tap_low[branch], branches.tap_high[branch]
             if free and abs(tap - np.clip(tap, low, high)) > branches.tap_step[branch]:
                 self.held[branch], stopped = float(np.clip(tap, low, high)), True
@@ -325,6 +338,10 @@ class FieldState(AreaState):
 def _banks(network: Network) -> list[int]:
     """The shunt capacitors."""
     branches = network.branches
-    found = np.flatnonzero(np.char.startswith(branches.names, "Capacitor.") & (branches.closed >= 0))
-    ends = (nodes[nodes != GROUND] for nodes in map(branches.nodes_of, found))
-    return [int(b) for b, at in zip(found, ends, strict=True) if len(set(network.node_bus[at])) == 1]
+    found = np.flatnonzero(
+        np.char.startswith(branches.names, "Capacitor.") & (branches.closed >= 0)
+    )
+    ends = (nodes[nodes != GROUND] for nodes in map(branches.nodes_of, found.tolist()))
+    return [
+        int(b) for b, at in zip(found, ends, strict=True) if len(set(network.node_bus[at])) == 1
+    ]

@@ -61,7 +61,9 @@ class Fit:
             if share < 1:
                 self._areas.ask(AreaFlow.lighten, share)
             try:
-                yield from flow.settle(tolerance_pu or START_PU, cold or number > 1, switching.moved)
+                yield from flow.settle(
+                    tolerance_pu or START_PU, cold or number > 1, switching.moved
+                )
             except ConvergenceError:
                 if number == len(attempts):
                     raise
@@ -70,7 +72,9 @@ class Fit:
                     break
         self.cold = False
 
-    def start(self, warm: bool, tolerance_pu: float | None, within_ratings: bool = False) -> Rounds[None]:
+    def start(
+        self, warm: bool, tolerance_pu: float | None, within_ratings: bool = False
+    ) -> Rounds[None]:
         areas = self._areas
         if warm:
             areas.ask(AreaState.start_from_last)

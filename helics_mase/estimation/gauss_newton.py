@@ -44,12 +44,14 @@ class _Iterate(NamedTuple):
 
 class AreaNewton:
     def __init__(self, state: AreaState) -> None:
-        self._state = state
+        self._state, self._last_step = state, np.zeros(0, complex)
 
     def _wanted(self) -> Floats:
         """The injections that λ asks for, before the bounds."""
         state, prior = self._state, self._state.prior
-        return prior.pseudo - prior.variance * state.elements.alpha_beta(state.voltage, state.multiplier)
+        return prior.pseudo - prior.variance * state.elements.alpha_beta(
+            state.voltage, state.multiplier
+        )
 
     def _iterate(self) -> _Iterate:
         state = self._state
@@ -121,7 +123,7 @@ class AreaNewton:
     def turn(self, follows_on: bool) -> Turn:
         step = (self._state.voltage - self._before.voltage)[self._state.area.owned]
         last, self._last_step = self._last_step if follows_on else step, step
-        return Turn(np.vdot(last, last - step).real, np.vdot(last - step, last - step).real)
+        return Turn(*(float(np.vdot(each, last - step).real) for each in (last, last - step)))
 
     def shorten_exact(self, share: float) -> None:
         state = self._state

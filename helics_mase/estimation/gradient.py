@@ -38,7 +38,11 @@ class AreaGradient:
         """Step 1: each meter's ν. Returns twice the cost."""
         state = self._state
         residual, self._coefficient = state.measure()
-        self._nu, away, own = state.weight * residual, state.x - state.x_prior.pseudo, state.x_counted
+        self._nu, away, own = (
+            state.weight * residual,
+            state.x - state.x_prior.pseudo,
+            state.x_counted,
+        )
         self._prior_pull = away / state.x_prior.variance
         return float(self._nu @ residual + self._prior_pull[own] @ away[own])
 
@@ -58,7 +62,9 @@ class AreaGradient:
             yield from state.no_load.solve(multiplier, transposed=True, reusable=True)
         else:  # what the kept factor lacks is made up from the last λ
             multiplier = state.meters.spread(state.zeros(), coefficient, nu)
-            state.elements.add_adjoint(multiplier, at, state.power, state.multiplier, state.kept_slopes)
+            state.elements.add_adjoint(
+                multiplier, at, state.power, state.multiplier, state.kept_slopes
+            )
             yield from state.jacobian.solve(multiplier, transposed=True, reusable=True)
             state.multiplier = multiplier
         alpha_beta = state.x_pull(at, multiplier, nu)
@@ -88,7 +94,9 @@ class AreaGradient:
 
     def descend_conjugate(self, along: float, again: float) -> None:
         """Step 4, along the scaled gradient and the last step."""
-        self._project(self._state.x, along * self.direction + (again * self.last_step if again else 0))
+        self._project(
+            self._state.x, along * self.direction + (again * self.last_step if again else 0)
+        )
 
     def retreat(self) -> None:
         """Take a third of the last step instead."""

@@ -180,7 +180,9 @@ def _add_adjoint(
 
 
 @compiled
-def _alpha_beta(legs: Ints, share: Floats, v: Complexes, multiplier: Complexes, out: Complexes) -> None:
+def _alpha_beta(
+    legs: Ints, share: Floats, v: Complexes, multiplier: Complexes, out: Complexes
+) -> None:
     for leg in range(len(share)):
         if share[leg] != 0:
             a, b, element = legs[leg, 0], legs[leg, 1], legs[leg, 2]

@@ -32,7 +32,12 @@ class System:
     """A matrix that holds J = Y - D in the last two rows of its blocks."""
 
     def __init__(
-        self, name: str, admittance: Admittance, elements: Elements, pattern: Pattern, block: int = 2
+        self,
+        name: str,
+        admittance: Admittance,
+        elements: Elements,
+        pattern: Pattern,
+        block: int = 2,
     ) -> None:
         self.name, self._admittance, self._elements = name, admittance, elements
         self.matrix = BlockMatrix(pattern, block, symmetric=block == 4)

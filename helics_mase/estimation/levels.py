@@ -51,7 +51,9 @@ class Scales(NamedTuple):
         kw = 1 + value[common.LOAD]
         kvar = kw + value[common.KVAR]
         # PV that the model lacks hides load from the kW, but not from the kvar.
-        sizes = np.maximum([max(abs(kw), kvar - max(kw, 0) / 2 - min(kw, 0)), 1 + value[common.PV]], _LEAST_SCALE)
+        sizes = np.maximum(
+            [max(abs(kw), kvar - max(kw, 0) / 2 - min(kw, 0)), 1 + value[common.PV]], _LEAST_SCALE
+        )
         return cls(*(_SCALE_STEP ** np.round(np.log(sizes) / np.log(_SCALE_STEP))).tolist())
 
 
@@ -66,7 +68,8 @@ def by_phase(elements: Elements, no_load_voltage: Complexes) -> Complexes:
     on_legs = np.zeros(elements.count, complex)
     np.add.at(on_legs, elements.element, elements.leg_share * twice)
     is_contrast = np.arange(elements.count) != elements.whole
-    return on_legs / np.where(is_contrast, legs, 1)
+    on_legs[is_contrast] /= legs[is_contrast]
+    return on_legs
 
 
 class Model:

@@ -55,10 +55,9 @@ class Measurements:
             entries += [(node, sign, 0, 0) for node, sign in sensed if node != GROUND]
 
         self.count = len(table)
-        self.node, self._across, self._entry, self._weight = (
-            np.array([entry[part] for entry in entries], kind)
-            for part, kind in enumerate((np.int64, float, np.int64, complex))
-        )
+        node, across, entry, self._weight = np.array(entries, complex).reshape(-1, 4).T.copy()
+        self.node, self._entry = node.real.astype(np.int64), entry.real.astype(np.int64)
+        self._across = across.real.copy()
         self._term_meter, self._start, branch_of = np.array(terms, np.int64).reshape(-1, 3).T.copy()
         self._term = np.repeat(np.arange(len(terms)), np.diff([*self._start, len(entries)]))
         self.meter = self._term_meter[self._term]  # of each entry

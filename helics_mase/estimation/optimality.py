@@ -75,7 +75,9 @@ class Optimality:
         )
         self.system = System("optimality", state.admittance, elements, pattern, block=4)
         matrix, ends = self.system.matrix, elements.end_node
-        self._pair_at = Entries(matrix, ends[elements.pair_one], ends[elements.pair_other]).flat(2, 2)
+        self._pair_at = Entries(matrix, ends[elements.pair_one], ends[elements.pair_other]).flat(
+            2, 2
+        )
         by_node = Entries(matrix, *links[1])
         self._entry_at = by_node.flat().reshape(-1, 4)[: len(meters.node), :2]
         self._column_at = by_node.flat(0, 2).reshape(-1, 4)[len(meters.node) :, :2]
@@ -96,7 +98,12 @@ class Optimality:
     def factor(self, power: Floats, freedom: Floats, held_too: bool = False) -> None:
         """`freedom` is each state's σ², or zero at a bound. `held_too` lets held taps be tested."""
         state, matrix = self._state, self.system.matrix
-        elements, meters, unknowns, values = state.elements, state.meters, state.unknowns, matrix.values
+        elements, meters, unknowns, values = (
+            state.elements,
+            state.meters,
+            state.unknowns,
+            matrix.values,
+        )
         self.voltage, self.freedom, self.weight = state.voltage, freedom, state.weight
         self.slopes, used = elements.slopes(state.voltage, power), state.weight > 0
         self.coefficient = state.measure()[1] * used[meters.meter]
@@ -127,7 +134,9 @@ class Optimality:
 
     def serves_meters(self) -> bool:
         weight = self._state.weight
-        return self.voltage is not None and bool((abs(self.weight - weight) <= self.weight / 8).all())
+        return self.voltage is not None and bool(
+            (abs(self.weight - weight) <= self.weight / 8).all()
+        )
 
     def serves(self) -> bool:
         """Whether the factor is near enough to the present problem, without bounds."""
@@ -137,7 +146,7 @@ class Optimality:
         variance, positions, held_too = self._unknowns
         ratio = np.append(self.freedom / state.prior.variance, variance / state.unknowns.variance)
         return bool(
-            1 / _NEAR < ratio.min()
+            ratio.min() > 1 / _NEAR
             and ratio.max() < _NEAR
             and not held_too
             and (positions == state.unknowns.value[: len(positions)]).all()

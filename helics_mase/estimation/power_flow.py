@@ -124,7 +124,9 @@ class PowerFlow:
         """One sweep, which the areas finish in the next round."""
         areas, layout = self._areas, self._layout
         if self._simulator is None:
-            return (yield from areas.solve(AreaFlow.sweep_linear if self._linear else AreaFlow.sweep))
+            return (
+                yield from areas.solve(AreaFlow.sweep_linear if self._linear else AreaFlow.sweep)
+            )
         reports = areas.ask(AreaFlow.report_injections)
         yield from areas.round()
         for area, report in reports.each.items():

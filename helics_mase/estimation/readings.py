@@ -7,15 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints
-from helics_mase.estimation.boundary import AnyOf, Count, Peak, Sum
 from helics_mase.channels import Channels
 from helics_mase.estimation import injections as priors
+from helics_mase.estimation.boundary import AnyOf, Count, Peak, Sum
 from helics_mase.estimation.estimate import Rejection
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.routing import locate, position_fault
 from helics_mase.network.model import Network
-
 
 _ROUGH = 0.05  # of the readings: a smart meter's sigma is less, and a pseudo-measurement's more
 

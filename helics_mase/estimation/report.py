@@ -46,7 +46,9 @@ class AreaReport:
         if boundary_inverse is not None:
             sigma = np.sqrt(state.optimality.variances(boundary_inverse).voltage)
         rejected = [astuple(rejection) for rejection in state.readings.rejections()]
-        return Report(self._voltage(), sigma, rejected, state.readings.widened, [], np.zeros((3, 0)))
+        return Report(
+            self._voltage(), sigma, rejected, state.readings.widened, [], np.zeros((3, 0))
+        )
 
     def _voltage(self) -> Complexes:
         state = self.state
@@ -77,16 +79,24 @@ class FieldReport(AreaReport):
             variance = before.unknowns_variance + (unknowns.value - before.unknowns) ** 2
         elif boundary_inverse is not None and state.optimality.voltage is not None:
             v_variance, _, _, variance = state.optimality.variances(boundary_inverse)
-        bears = state.loading.any(axis=1)
-        bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = True, True, state.meters.is_angle.any()
+        bears = np.count_nonzero(state.loading, axis=1)
+        bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = (
+            True,
+            True,
+            state.meters.is_angle.any(),
+        )
         names, reported = state.network.branches.names, state.readings.reported
         contradicted = [
-            Rejection("closed", str(names[branch]), reported[branch], np.nan, "the meters contradict it")
+            Rejection(
+                "closed", str(names[branch]), reported[branch], np.nan, "the meters contradict it"
+            )
             for branch in state.switched
             if branch in reported
         ]
         return plain._replace(
-            sigma_pu=np.sqrt(v_variance + self._switches.doubt) if state.settings.uncertainty else None,
+            sigma_pu=np.sqrt(v_variance + self._switches.doubt)
+            if state.settings.uncertainty
+            else None,
             rejected=plain.rejected + [astuple(rejection) for rejection in contradicted],
             found=self._found(np.sqrt(np.maximum(variance, 0))),
             common=np.array([unknowns.common, variance[unknowns.own :], bears]),
@@ -111,10 +121,15 @@ class FieldReport(AreaReport):
         return found
 
 
-def findings(reports: list[Report], nodes: Names, primary: Bools, voltage: Complexes) -> list[Finding]:
+def findings(
+    reports: list[Report], nodes: Names, primary: Bools, voltage: Complexes
+) -> list[Finding]:
     """The common unknowns, by their names for users, and then each area's own."""
     value, variance, _ = reports[0].common
-    bears, sigma = sum(report.common[2] for report in reports), np.sqrt(np.maximum(variance, 0))
+    bears, sigma = (
+        np.sum([report.common[2] for report in reports], axis=0),
+        np.sqrt(np.maximum(variance, 0)),
+    )
     factor = float(np.exp(value[common.IMPEDANCE]))
     named = [
         ("load_level", common.LOAD, 1.0),
@@ -123,10 +138,17 @@ def findings(reports: list[Report], nodes: Names, primary: Bools, voltage: Compl
         ("power_reading_bias", common.PSEUDO, 0.0),
         ("angle_reference_deg", common.ANGLE, 0.0),
     ]
-    found = [Finding(kind, "", float(base + value[n]), float(sigma[n])) for kind, n, base in named if bears[n]]
+    found = [
+        Finding(kind, "", float(base + value[n]), float(sigma[n]))
+        for kind, n, base in named
+        if bears[n]
+    ]
     found.append(Finding("line_impedance", "", factor, factor * float(sigma[common.IMPEDANCE])))
     if bears[common.PHASE_COS] or bears[common.PHASE_SIN]:
-        pair, first = [common.PHASE_COS, common.PHASE_SIN], np.flatnonzero(primary & (abs(voltage) > 0))[:30]
+        pair, first = (
+            [common.PHASE_COS, common.PHASE_SIN],
+            np.flatnonzero(primary & (abs(voltage) > 0))[:30],
+        )
         for phase in "123":
             for node in [n for n in first if nodes[n].endswith("." + phase)][:1]:
                 twice = 2 * np.angle(voltage[node])
@@ -134,6 +156,8 @@ def findings(reports: list[Report], nodes: Names, primary: Bools, voltage: Compl
                 spread = float(np.sqrt(weights**2 @ sigma[pair] ** 2))
                 found.append(Finding("phase_level", phase, float(weights @ value[pair]), spread))
     own = [Finding(*row) for report in reports for row in report.found]
-    own.sort(key=lambda finding: (not finding.kind.startswith("source"), finding.kind, finding.location))
+    own.sort(
+        key=lambda finding: (not finding.kind.startswith("source"), finding.kind, finding.location)
+    )
     sources = sum(finding.kind.startswith("source") for finding in own)
     return own[:sources] + found + own[sources:]

@@ -31,7 +31,9 @@ class Settings:
     def allows_field(self) -> bool:
         """The paper's own variants of the gradient method are for its exact model."""
         as_usual = (self.feedback, self.sensitivities) == ("areas", "operating")
-        return as_usual and (self.method == "newton" or (self.step != "fixed" and not self.step_size))
+        return as_usual and (
+            self.method == "newton" or (self.step != "fixed" and not self.step_size)
+        )
 
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():

@@ -102,7 +102,10 @@ class Snapshot:
         if progress.converged and self.fit.free_positions and self._whole_steps:
             yield from hold_whole_steps(areas)
             last = yield from self.fit.finish()
-            last.changes, last.message = progress.changes + last.changes, last.message or progress.message
+            last.changes, last.message = (
+                progress.changes + last.changes,
+                last.message or progress.message,
+            )
             return last
         return progress
 
@@ -121,7 +124,10 @@ class Snapshot:
         except ConvergenceError as error:
             found.failure, found.collapsing = error, True
             return found
-        assessment, implausible = areas.ask(AreaResiduals.assess), areas.ask(Readings.count_implausible)
+        assessment, implausible = (
+            areas.ask(AreaResiduals.assess),
+            areas.ask(Readings.count_implausible),
+        )
         found.collapsing = (yield from areas.call(AreaFlow.sag)) > DEEP_SAG
         found.assessment, found.implausible = assessment.total, implausible.total
         checkable = found.progress.converged and self._settings.feedback == "areas"
@@ -214,7 +220,9 @@ class Snapshot:
                 tried.append((costs[-1], more))
             if not tried or areas.stale:
                 break
-            cost, more = min(tried, key=lambda trial: (round(trial[0], 3), [c.line.name for c in trial[1]]))
+            cost, more = min(
+                tried, key=lambda trial: (round(trial[0], 3), [c.line.name for c in trial[1]])
+            )
             switches.configure(areas, taken + more)
             better = yield from self._explain(False)
             cost = paid + switches.handicap(more) + (yield from self._cost(better))
@@ -235,7 +243,9 @@ class Snapshot:
 
     def _cost(self, found: Explanation) -> Rounds[float]:
         """A flow of exactly nothing is far likelier on a dead line than by chance."""
-        return found.cost + _ZERO_FLOW * (yield from self._areas.call(AreaSwitches.count_unexplained))
+        return found.cost + _ZERO_FLOW * (
+            yield from self._areas.call(AreaSwitches.count_unexplained)
+        )
 
     def _try_sigmas(self, found: Explanation) -> Rounds[Explanation]:
         """When many meters disagree, they may all be less precise than they claim."""

@@ -59,7 +59,9 @@ class AreaCurvature:
         before = along * self._response if along else np.zeros(state.meters.count)
         self._last_response = before + (again * self._last_response if again else 0)
         self._response = yield from self._respond(gradient.direction)
-        sums = _on_plane(gradient.gradient[own], state.x_prior.variance[own], gradient.last_step[own])
+        sums = _on_plane(
+            gradient.gradient[own], state.x_prior.variance[own], gradient.last_step[own]
+        )
         seen = np.array([self._response, self._last_response])
         return Plane(sums[:2] + seen * state.weight @ seen.T, sums[0], sums[2, 0], sums[2, 1])
 
@@ -79,7 +81,7 @@ class AreaCurvature:
         return largest(self._gradient.metric / state.x_prior.variance)
 
     def soften(self, curvature: float) -> None:
-        """Shorten the steps of the states under a stiff meter, so that it does not slow the rest."""
+        """Shorten the steps of the states under a stiff meter, lest it slow the rest."""
         self._gradient.metric = self._gradient.metric / np.maximum(1, abs(self._probe) / curvature)
 
     def scatter_probe(self) -> None:
@@ -198,7 +200,9 @@ class Plain(_Rule):
         if self._memory is None and self._rose(cost) and self._size.automatic:
             yield from self._size.calibrate()
         size = self._size.value
-        self._areas.ask(AreaGradient.descend, 1 / (1 / size + self._memory) if self._memory else size)
+        self._areas.ask(
+            AreaGradient.descend, 1 / (1 / size + self._memory) if self._memory else size
+        )
 
 
 class Conjugate(_Rule):

@@ -50,7 +50,10 @@ Configuration = tuple[Change, ...]
 
 
 def handicap(configuration: Configuration) -> float:
-    doubts = (_NO_SWITCH * (not c.line.is_switch) + _AGAINST_REPORT * c.line.reported for c in configuration)
+    doubts = (
+        _NO_SWITCH * (not c.line.is_switch) + _AGAINST_REPORT * c.line.reported
+        for c in configuration
+    )
     return _FIRST_CHANGE + _SECOND_CHANGE * (len(configuration) - 1) + sum(doubts)
 
 
@@ -123,7 +126,9 @@ class AreaSwitches:
         """Count, on each line, the dead or the live meters that are fed through it."""
         state, meters, voltage = self._state, self._state.meters, self._state.no_load_voltage
         chosen = self._dead if dead else self._live
-        currents = meters.spread(state.zeros(), meters.measure(voltage)[1], 1.0 * (chosen & meters.is_magnitude))
+        currents = meters.spread(
+            state.zeros(), meters.measure(voltage)[1], 1.0 * (chosen & meters.is_magnitude)
+        )
         for branch in meters.branch[chosen & (meters.branch >= 0)].tolist():
             currents += self._kilowatt(self._ends(branch)[1], voltage, 1.0)
         yield from self._trace(currents)
@@ -172,13 +177,17 @@ class AreaSwitches:
         """The lines on a tie's loop that would carry least with `kw` through the tie."""
         state = self._state
         voltage = self._residuals.solutions[0].voltage + kw * self._response.voltage
-        return self._lines(self._traced[0] > 0.3, np.abs(state.admittance.line_kw(voltage, state.voltage)), 2)
+        return self._lines(
+            self._traced[0] > 0.3, np.abs(state.admittance.line_kw(voltage, state.voltage)), 2
+        )
 
     def strained(self) -> list[Line]:
         """The switches whose flow the meters pull on most; in a mesh one may be open."""
         state = self._state
         flow = state.admittance.line_kw(state.voltage, state.voltage)
-        pull = np.abs(flow * state.admittance.line_kw(self._residuals.solutions[0].multiplier, state.voltage))
+        pull = np.abs(
+            flow * state.admittance.line_kw(self._residuals.solutions[0].multiplier, state.voltage)
+        )
         return self._lines((pull > 0) & state.network.branches.is_switch, -np.log1p(pull), 0)
 
     def _lines(self, among: Bools, rank: Floats, plain: int) -> list[Line]:

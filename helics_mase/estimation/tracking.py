@@ -38,7 +38,9 @@ class Tracker:
         self._switching = areas.ask(AreaState.follow_positions)
         self._weighing = areas.ask(AreaState.weigh_meters, True)
         progress = Progress()
-        assessment = yield from (self._by_newton if snapshot.fit.by_newton else self._by_gradient)(progress)
+        assessment = yield from (self._by_newton if snapshot.fit.by_newton else self._by_gradient)(
+            progress
+        )
         if assessment and not assessment.suspicious(BEYOND_CHANCE):
             return progress.done()
         if assessment and not settings.bad_data:
@@ -50,9 +52,9 @@ class Tracker:
         """What changed in the network, or None if the step needs a full solve from the start."""
         areas, snapshot = self._areas, self._snapshot
         back = snapshot.area_returned()
-        if self._survey and (back or not areas.stale):
-            if self._survey.total.as_in_the_paper != snapshot.survey.as_in_the_paper:
-                return None
+        survey = self._survey.total if self._survey and not areas.stale else snapshot.survey
+        if survey.as_in_the_paper != snapshot.survey.as_in_the_paper:
+            return None
         if back and areas.field:
             return None
         return Switching(self._switching.total.moved, self._switching.total.rewired or back)
@@ -81,7 +83,9 @@ class Tracker:
             return None
         self._age += 1
         changed = switching.rewired or switching.moved or self._jumped.total
-        outdated = switching.rewired or self._weighing.total.outdated or self._age > _CALIBRATE_EVERY
+        outdated = (
+            switching.rewired or self._weighing.total.outdated or self._age > _CALIBRATE_EVERY
+        )
         if changed or outdated:
             areas.abandon()
             if changed:

@@ -62,7 +62,10 @@ class AreaPositions:
 
     def keep_fractional(self) -> None:
         state, solution, variances = self._state, self._residuals.solutions[0], self._variances
-        v_pu, value = np.abs(solution.voltage[state.area.owned]), state.unknowns.value + solution.unknowns
+        v_pu, value = (
+            np.abs(solution.voltage[state.area.owned]),
+            state.unknowns.value + solution.unknowns,
+        )
         self.fractional = Fractional(v_pu, variances.voltage, value, variances.unknowns)
 
     def hold(self, least_chance: float) -> Count:
