@@ -44,7 +44,7 @@ def test_wrong_areas_are_explained(areas, message):
         partition(tiny("tie").network, areas)
 
 
-def test_a_loop_is_never_cut(tmp_path):
+def test_a_loop_is_not_cut_while_whole_loops_make_even_areas(tmp_path):
     from helics_mase import load_feeder
 
     edges = ["s-a", "a-b", "b-c", "c-d", "d-b", "d-e", "a-f", "f-g", "g-h", "h-f"]
@@ -52,7 +52,8 @@ def test_a_loop_is_never_cut(tmp_path):
     (tmp_path / "loops.dss").write_text("\n".join(["new circuit.c basekv=12.47 bus1=s", *lines]))
     network = load_feeder(tmp_path / "loops.dss")
     assert len(bus_tree(network).loops) == 2
-    for count in range(1, most_areas(network) + 1):
+    assert most_areas(network) == 4  # the two beyond these need a loop cut
+    for count in (1, 2):
         area = dict(zip(network.nodes, partition(network, count).layout.node_area, strict=True))
         assert area["b.1"] == area["c.1"] == area["d.1"]
         assert area["f.1"] == area["g.1"] == area["h.1"]

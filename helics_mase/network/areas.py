@@ -1,7 +1,7 @@
 """Cutting a feeder into areas that meet only at a few boundary nodes.
 
 An AMS has a subtree and the branch that feeds it, so its boundary is the bus above its root. The
-DSO's part is the rest, and is an area like the others.
+DSO's part is the rest, and is an area like the others. In a mesh, an area is any set of buses.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 
 from helics_mase.arrays import Bools, Ints, Names
 from helics_mase.network.model import GROUND, Branches, Injections, Network, Regulators, ranges
-from helics_mase.network.roots import balanced_roots, named_roots
+from helics_mase.network.roots import balanced_areas, named_roots, subtree_areas
 from helics_mase.network.tree import BusTree, branch_buses, bus_tree
 
 _Table = TypeVar("_Table", Branches, Injections, Regulators)
@@ -36,7 +36,7 @@ class Layout:
     """How the areas fit together: what the DSO knows beyond its own part. Area 0 is that part."""
 
     names: Names  # (K + 1,)
-    roots: Names  # (K,) bus names
+    roots: Names  # (K,) bus names; in a mesh, each area's bus that feeds the most
     nodes: Names  # (N,)
     primary: Bools  # (N,)
     node_area: Ints  # (N,)
@@ -58,12 +58,10 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
     """Cut `network` into that many balanced areas, or at the named root buses."""
     tree = bus_tree(network)
     if isinstance(areas, int | np.integer):
-        roots = balanced_roots(network, tree, int(areas))
+        roots, bus_area = balanced_areas(network, tree, int(areas))
     else:
         roots = named_roots(network, tree, areas)
-    bus_area = np.zeros(len(network.buses), np.int64)
-    for number, root in enumerate(roots, 1):
-        bus_area[tree.subtree(root)] = number
+        bus_area = subtree_areas(tree, roots)
     node_area = bus_area[network.node_bus]
     ends, of_bus = branch_buses(network), bus_area.tolist()
     branch_area = np.array([max((of_bus[bus] for bus in buses), default=0) for buses in ends])
