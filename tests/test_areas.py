@@ -1,3 +1,5 @@
+from dataclasses import make_dataclass
+
 import numpy as np
 import pytest
 from worlds import public, tiny
@@ -66,3 +68,12 @@ def test_an_areas_file_holds_its_own_area_only(tmp_path):
     assert np.array_equal(loaded.network.branches.y, area.network.branches.y)
     # Its subtree, the bus that feeds it, and the end of a tie that may close.
     assert set(loaded.network.buses) <= {"a6", "a7", "a8", "a9", "a10", "a11", "b11"}
+
+
+def test_a_field_that_is_newer_than_a_file_takes_its_default(tmp_path):
+    earlier = make_dataclass("Earlier", [("count", int)])
+    later = make_dataclass("Later", [("co", int, 7), ("count", int, 0)])
+    store.save(tmp_path / "record.npz", earlier(3))
+    assert store.load(tmp_path / "record.npz", later) == later(co=7, count=3)
+    with pytest.raises(InputError, match="cannot be read"):
+        store.load(tmp_path / "record.npz", make_dataclass("Other", [("size", int)]))
