@@ -1,3 +1,5 @@
+from dataclasses import make_dataclass
+
 import numpy as np
 import pytest
 from worlds import public, tiny
@@ -44,7 +46,7 @@ def test_wrong_areas_are_explained(areas, message):
         partition(tiny("tie").network, areas)
 
 
-def test_a_loop_is_never_cut(tmp_path):
+def test_a_loop_is_not_cut_while_whole_loops_make_even_areas(tmp_path):
     from helics_mase import load_feeder
 
     edges = ["s-a", "a-b", "b-c", "c-d", "d-b", "d-e", "a-f", "f-g", "g-h", "h-f"]
@@ -52,7 +54,8 @@ def test_a_loop_is_never_cut(tmp_path):
     (tmp_path / "loops.dss").write_text("\n".join(["new circuit.c basekv=12.47 bus1=s", *lines]))
     network = load_feeder(tmp_path / "loops.dss")
     assert len(bus_tree(network).loops) == 2
-    for count in range(1, most_areas(network) + 1):
+    assert most_areas(network) == 4  # the two beyond these need a loop cut
+    for count in (1, 2):
         area = dict(zip(network.nodes, partition(network, count).layout.node_area, strict=True))
         assert area["b.1"] == area["c.1"] == area["d.1"]
         assert area["f.1"] == area["g.1"] == area["h.1"]
@@ -65,3 +68,12 @@ def test_an_areas_file_holds_its_own_area_only(tmp_path):
     assert np.array_equal(loaded.network.branches.y, area.network.branches.y)
     # Its subtree, the bus that feeds it, and the end of a tie that may close.
     assert set(loaded.network.buses) <= {"a6", "a7", "a8", "a9", "a10", "a11", "b11"}
+
+
+def test_a_field_that_is_newer_than_a_file_takes_its_default(tmp_path):
+    earlier = make_dataclass("Earlier", [("count", int)])
+    later = make_dataclass("Later", [("co", int, 7), ("count", int, 0)])
+    store.save(tmp_path / "record.npz", earlier(3))
+    assert store.load(tmp_path / "record.npz", later) == later(co=7, count=3)
+    with pytest.raises(InputError, match="cannot be read"):
+        store.load(tmp_path / "record.npz", make_dataclass("Other", [("size", int)]))
