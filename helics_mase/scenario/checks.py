@@ -27,15 +27,27 @@ _UNITS = {  # what a source may be in, by the unit of its kind
     "ratio": ("pu",),
     "steps": (),
 }
+_DEPARTURES = {
+    "grid": (
+        "source_offset_pu",
+        "source_wander_pu",
+        "impedance_factor",
+        "impedance_scatter",
+        "unreported",
+    ),
+    "loads": ("level", "level_drift", "phase_spread"),
+    "pseudo": ("basis",),
+}
 
 
 def check(scenario: Scenario) -> None:
-    for rule in (_run, _meters, _events, _federates, _hosts, _sources):
+    for rule in (_run, _departures, _meters, _events, _federates, _hosts, _sources):
         rule(scenario)
 
 
 def _one_of(scenario: Scenario, table: Any, names: tuple[str, ...], *where: str | int) -> None:
-    given = [name for name in names if getattr(table, name) not in (None, ())]
+    values = {name: getattr(table, name) for name in names}
+    given = [name for name, v in values.items() if v is not False and v not in (None, ())]
     if len(given) != 1:
         cause = f"give exactly one of {', '.join(names)}"
         raise scenario.error(cause, *where, *given[1:2])
@@ -58,13 +70,38 @@ def _run(scenario: Scenario) -> None:
             raise scenario.error("added PV needs a penetration above zero", "pv", "penetration")
 
 
+def _departures(scenario: Scenario) -> None:
+    """Refuse the keys of a utility's world where they would do nothing."""
+    for table, names in _DEPARTURES.items():
+        given = getattr(scenario, table)
+        for name in names:
+            changed = getattr(given, name) != type(given).model_fields[name].default
+            if changed and not scenario.simulated:
+                cause = f"{name} needs the simulated grid, which [[source]] and [replay] replace"
+                raise scenario.error(cause, table, name)
+    if scenario.pseudo.basis != "truth":
+        for name in ("sigma", "period_seconds", "persistence_seconds", "shared", "neighbours"):
+            if getattr(scenario.pseudo, name) != type(scenario.pseudo).model_fields[name].default:
+                cause = f'{name} describes power readings, which only basis = "truth" has'
+                raise scenario.error(cause, "pseudo", name)
+
+
 def _meters(scenario: Scenario) -> None:
     count = scenario.federation.meter_federates
     cause = f"federate should be at most {count}, the meter_federates of [federation]"
     if scenario.pseudo.federate > count:
         raise scenario.error(cause, "pseudo", "federate")
     for row, meters in enumerate(scenario.meters):
-        _one_of(scenario, meters, ("locations", "file", "share", "count"), "meters", row)
+        _one_of(scenario, meters, ("locations", "file", "share", "count", "head"), "meters", row)
+        kind = KINDS[meters.kind]
+        if meters.head and kind.role != "meter":
+            kinds = ", ".join(name for name, other in KINDS.items() if other.role == "meter")
+            raise scenario.error(f"a meter at the head reads {kinds}", "meters", row, "kind")
+        if meters.relative_sigma:
+            _one_of(scenario, meters, ("sigma", "relative_sigma"), "meters", row)
+            if kind.unit not in ("kW", "kvar", "A"):
+                sized = f"relative_sigma is for powers and currents, not {meters.kind}"
+                raise scenario.error(sized, "meters", row, "relative_sigma")
         if meters.federate and meters.federate > count:
             raise scenario.error(cause, "meters", row, "federate")
         if meters.kind in ("tap", "closed") and (meters.sigma or meters.period_seconds):

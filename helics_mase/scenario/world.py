@@ -24,6 +24,14 @@ Shape = Literal["builtin", "daily", "yearly", "duty", "flat"]
 class Grid(Table):
     controls: bool = key("Whether the feeder's regulators and other controls act.", True)
     tolerance_pu: float = key("Tolerance of the true power flow.", 1e-5, ge=1e-11, le=1e-2)
+    source_offset_pu: float = key("Added to the source's voltage.", 0.0, ge=-0.2, le=0.2)
+    source_wander_pu: float = key("Standard deviation of its wander.", 0.0, ge=0, le=0.05)
+    source_wander_seconds: Period = key("The time constant of that wander.", 3600.0)
+    impedance_factor: float = key("True line impedance over the file's.", 1.0, ge=0.1, le=10)
+    impedance_scatter: float = key("Each line differs within this share more.", 0.0, ge=0, le=0.9)
+    unreported: tuple[Literal["taps", "capacitors", "switches"], ...] = key(
+        "The positions that the estimator is not told.", ()
+    )
 
 
 class Loads(Table):
@@ -31,6 +39,9 @@ class Loads(Table):
     scale: float = key("Multiplies every load and its forecast.", 1.0, ge=0, le=1000)
     spread: Share = key("A load's lasting deviation from its forecast is within this share.", 0.4)
     variation: Share = key("A load's wander in time is within this share.", 0.35)
+    level: float = key("Multiplies every true load, and not its forecast.", 1.0, ge=0, le=1000)
+    level_drift: Share = key("That level drifts over the hours within this share.", 0.0)
+    phase_spread: Share = key("A phase's lasting deviation is within this share.", 0.0)
 
 
 class Pv(Table):
@@ -56,6 +67,9 @@ class Profile(Table):
 
 
 class Pseudo(Table):
+    basis: Literal["truth", "forecast", "rating"] = key(
+        "Noisy readings of each true power; or only forecasts; or only the ratings.", "truth"
+    )
     sigma: float = key("Relative error of a pseudo-measurement.", 0.5, ge=1e-6, le=10)
     period_seconds: Period | None = key("Time between them; by default, every step.", None)
     persistence_seconds: Seconds = key("How long an error lasts; 0 is white noise.", 0.0)
@@ -70,7 +84,11 @@ class MeterClass(Table):
     file: Text | None = key("A CSV file that lists where they are, as `place` writes.", None)
     share: Share | None = key("Draw this share of the possible places, at least three.", None)
     count: Count | None = key("Draw this many of the possible places.", None)
+    head: bool = key("One on each phase of the feeder's head line, or of its bus.", False)
     sigma: Positive | None = key("Standard deviation of the noise, in the kind's unit.", None)
+    relative_sigma: float | None = key(
+        "The same, as a share of the kVA or amperes there at rated load.", None, ge=1e-6, le=10
+    )
     period_seconds: Period | None = key("Time between readings; by default, every step.", None)
     federate: Count | None = key("Their measurement federate; by default, each in turn.", None)
 

@@ -9,10 +9,11 @@ from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.curves import Curve, Curves
+from helics_mase.simulation.head import find_head, phase_shares
 from helics_mase.simulation.noise import Knots, Stream, generator
-from helics_mase.simulation.shapes import assign_shapes
+from helics_mase.simulation.shapes import Follows, assign_shapes
 
-_SLOW_SECONDS, _FAST_SECONDS = 600.0, 30.0
+_DRIFT_SECONDS, _SLOW_SECONDS, _FAST_SECONDS = 3600.0, 600.0, 30.0
 # Shares of a load's wander: its own slow and fast parts, and a slow part common to all loads.
 _SLOW, _FAST, _COMMON = 0.6, 0.25, 0.15
 _KVAR_SPREAD = 0.25  # of `spread`: how far a load's kvar per kW is from the rated one
@@ -28,16 +29,24 @@ class Day:
         loads, seed, count = scenario.loads, scenario.seed, len(follows)
         is_load = network.injections.of_class("Load")
         self._origin = scenario.clock_seconds
-        self._base = np.array([(item.kw, item.kvar) for item in follows]).reshape(-1, 2)
-        self._base[is_load] *= loads.scale
+        scale = np.where(is_load, loads.scale, 1.0)[:, None]
         ahead = np.array([item.ahead for item in follows])
         unknown = np.array([item.true_ahead for item in follows])
         self._true = _pair([item.true for item in follows], ahead + unknown)
-        self._forecast = _pair([item.forecast for item in follows], ahead)
+        known = follows
+        if scenario.pseudo.basis != "truth":
+            known = assign_shapes(_without_records(scenario), circuit, network, place)
+        self._base = _sizes(known) * scale
+        self._forecast = _pair([k.forecast for k in known], np.array([k.ahead for k in known]))
 
         draws = generator(seed, Stream.CUSTOMERS).uniform(-1, 1, (count, 2))
         level = 1 + loads.spread * is_load[:, None] * draws * (1, _KVAR_SPREAD)
-        self._true_base = self._base * np.cumprod(level, axis=1)
+        self._true_base = _sizes(follows) * scale * np.cumprod(level, axis=1)
+        self._true_base[is_load] *= loads.level
+        if loads.phase_spread:
+            by_phase = generator(seed, Stream.PHASE_LEVELS).uniform(-1, 1, 3)
+            own = phase_shares(network, find_head(network))[is_load] @ by_phase
+            self._true_base[is_load] *= 1 + loads.phase_spread * own[:, None]
         reach = loads.variation * is_load
 
         def slow(knot: int) -> Floats:
@@ -47,15 +56,40 @@ class Day:
         def fast(knot: int) -> Floats:
             return reach * generator(seed, Stream.FAST_WANDER, knot).uniform(-_FAST, _FAST, count)
 
+        def drift(knot: int) -> Floats:
+            draw = generator(seed, Stream.LEVEL_DRIFT, knot).uniform(-1, 1)
+            return 1 + loads.level_drift * draw * is_load
+
+        self._drift = Knots(drift, _DRIFT_SECONDS) if loads.level_drift else None
         self._slow, self._fast = Knots(slow, _SLOW_SECONDS), Knots(fast, _FAST_SECONDS)
 
     def true(self, seconds: float) -> Floats:
         clock = self._origin + seconds
         wander = self._slow.bounded(clock) + self._fast.bounded(clock)
+        if self._drift is not None:
+            wander *= self._drift.bounded(clock)
         return self._true_base * _read(self._true, clock, wander)
 
     def forecast(self, seconds: float) -> Floats:
         return self._base * _read(self._forecast, self._origin + seconds, 1.0)
+
+
+def _without_records(scenario: Scenario) -> Scenario:
+    """The scenario with built-in shapes in place of every record that a true power follows.
+
+    A forecast smoothed from such a record would know that power's future.
+    """
+    tables = {"loads": scenario.loads, "pv": scenario.pv}
+    built_in = {
+        name: table.model_copy(update={"shape": "builtin"})
+        for name, table in tables.items()
+        if getattr(scenario, name).shape != "flat"
+    }
+    return scenario.model_copy(update={"profile": (), **built_in})
+
+
+def _sizes(follows: list[Follows]) -> Floats:
+    return np.array([(item.kw, item.kvar) for item in follows]).reshape(-1, 2)
 
 
 def _pair(curves: list[tuple[Curve, Curve]], ahead: Floats) -> list[Curves]:

@@ -17,6 +17,7 @@ from helics_mase.scenario import Scenario
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.day import Day
+from helics_mase.simulation.departures import Sources, SourceWander, stretch_lines
 from helics_mase.simulation.engine import Engine
 from helics_mase.simulation.meter_plan import POSITIONS, MeterPlan
 from helics_mase.simulation.positions import Positions
@@ -42,6 +43,8 @@ class Grid:
         circuit = open_grid_circuit(scenario)
         self._dss = circuit.dss.ActiveCircuit
         self.engine = Engine(circuit, network, scenario.grid.tolerance_pu)
+        stretch_lines(scenario, circuit, network)
+        self._sources, self._source_wander = Sources(circuit, network), SourceWander(scenario)
         self.day = Day(scenario, circuit, network, plan.place)
         self._positions = Positions(circuit, network)
         self._set_points = SetPoints(self.engine, network, self._positions)
@@ -50,7 +53,7 @@ class Grid:
         self._events = deque(sorted(events, key=lambda pair: pair[0].time))
 
         injections = network.injections
-        self._count = 2 * len(injections.names)
+        self._plan = plan
         self._values = np.full(len(plan.kinds), np.nan)
         self._metered = np.flatnonzero(~plan.pseudo)
         self._probes = Probes(circuit, network, plan.channels.take(self._metered))
@@ -80,6 +83,8 @@ class Grid:
         seconds = step * self._scenario.step_seconds
         self._take_events(seconds)
         self.engine.set_powers(self._true_powers(seconds))
+        if self._scenario.grid.source_offset_pu or self._scenario.grid.source_wander_pu:
+            self._sources.shift(self._source_wander.at(step))
         solution = self._dss.Solution
         hours, rest = divmod(self._scenario.clock_seconds + seconds, 3600)
         solution.Hour, solution.Seconds = int(hours), rest
@@ -92,9 +97,11 @@ class Grid:
         except ConvergenceError as error:
             raise ConvergenceError(f"step {step}, at {seconds:g} s: {error}") from None
 
-        values, count, power = self._values, self._count, self.engine.powers()
-        values[:count] = self._forecast(seconds).ravel()
-        values[count : 2 * count] = power.ravel()
+        values, plan, power = self._values, self._plan, self.engine.powers()
+        if plan.forecasts.stop:
+            values[plan.forecasts] = self._forecast(seconds).ravel()
+        if plan.has_powers:
+            values[plan.powers] = power.ravel()
         values[self._metered] = self._probes.read(voltage, power)
         if self._moved or solution.ControlIterations > 1:
             self._read_positions()

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from helics_mase.arrays import Bools, Floats, Ints, Names
 from helics_mase.channels import Channels
 
@@ -30,14 +32,15 @@ class MeterPlan:
     """C channels, for a network of E injection elements.
 
     The first 2E are each element's `forecast_kw` and `forecast_kvar`, element by element. The
-    next 2E are their pseudo-measurements, in the same order. Positions and meters follow.
+    next 2E are their pseudo-measurements, in the same order. Positions and meters follow. A
+    scenario may leave out the pseudo-measurements, or those and the forecasts.
     """
 
     kinds: Names  # (C,)
     locations: Names  # (C,)
     federate: Ints  # (C,) from 0
     pseudo: Bools  # (C,) the channels that the no-meter figure may use
-    sigma: Floats  # (C,) for the first 4E the least sigma, since theirs follows the forecast
+    sigma: Floats  # (C,) for those first ones the least sigma, as theirs follows the forecast
     period_seconds: Floats  # (C,) 0 is every step
     place: Floats  # (E,) from 0 to 1 along the feeder, so that neighbours are close
     neighbourhood: Ints  # (E,) elements that share a part of their error
@@ -45,6 +48,20 @@ class MeterPlan:
     pseudo_shared: float
     persistence_seconds: float
     faults: Faults
+
+    @cached_property
+    def forecasts(self) -> slice:
+        return slice(0, 2 * int(np.count_nonzero(self.kinds == "forecast_kw")))
+
+    @cached_property
+    def powers(self) -> slice:
+        """The pseudo-measurements."""
+        count = 2 * int(np.count_nonzero(self.pseudo & (self.kinds == "p_kw")))
+        return slice(self.forecasts.stop, self.forecasts.stop + count)
+
+    @property
+    def has_powers(self) -> bool:
+        return bool(self.powers.stop > self.powers.start)
 
     @cached_property
     def channels(self) -> Channels:

@@ -21,8 +21,6 @@ class Meters:
 
     def __init__(self, plan: MeterPlan, seed: int, step_seconds: float) -> None:
         self._plan, self._seed, self._step_seconds = plan, seed, step_seconds
-        count = 2 * len(plan.place)
-        self._forecasts, self._pseudo = slice(0, count), slice(count, 2 * count)
         self._noisy = np.flatnonzero(~plan.pseudo & ~np.isin(plan.kinds, POSITIONS))
         self._magnitudes = np.flatnonzero(np.isin(plan.kinds, _MAGNITUDES))
         self._periods = [
@@ -36,17 +34,17 @@ class Meters:
 
     def read(self, step: int, values: Floats) -> tuple[Floats, Floats]:
         """The value and sigma of every channel at a step, from 1; NaN where none is reported."""
-        plan, seconds = self._plan, step * self._step_seconds
+        plan = self._plan
         value, sigma = np.array(values, float), plan.sigma.copy()
 
-        spread = sigma[self._forecasts]
-        np.maximum(spread, plan.pseudo_sigma * np.abs(value[self._forecasts]), out=spread)
+        spread = sigma[plan.forecasts]
+        np.maximum(spread, plan.pseudo_sigma * np.abs(value[plan.forecasts]), out=spread)
         np.maximum(spread[1::2], _LEAST_KVAR_SIGMA * spread[::2], out=spread[1::2])
-        sigma[self._pseudo] = spread
-        errors = (
-            self._errors.normal(seconds) if plan.persistence_seconds else self._draw_errors(step)
-        )
-        value[self._pseudo] *= 1 + plan.pseudo_sigma * errors
+        if plan.has_powers:
+            sigma[plan.powers] = spread
+            lasting, seconds = plan.persistence_seconds, step * self._step_seconds
+            errors = self._errors.normal(seconds) if lasting else self._draw_errors(step)
+            value[plan.powers] *= 1 + plan.pseudo_sigma * errors
 
         noise = generator(self._seed, Stream.METER_NOISE, step).standard_normal(len(self._noisy))
         value[self._noisy] += sigma[self._noisy] * noise

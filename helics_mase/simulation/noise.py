@@ -25,6 +25,10 @@ class Stream(IntEnum):
     PSEUDO_ERROR = 9
     BAD_PLACES = 10
     GROSS_ERRORS = 11
+    SOURCE = 12
+    IMPEDANCES = 13
+    PHASE_LEVELS = 14
+    LEVEL_DRIFT = 15
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

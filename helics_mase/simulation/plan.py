@@ -18,6 +18,7 @@ from helics_mase.network.switching import open_disabled_ties
 from helics_mase.network.tree import bus_tree
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.circuit import open_grid_circuit
+from helics_mase.simulation.head import head_sites
 from helics_mase.simulation.meter_plan import POSITIONS, Faults, MeterPlan
 from helics_mase.simulation.noise import Stream, generator
 from helics_mase.simulation.probes import Probes
@@ -95,12 +96,12 @@ def _sizes(network: Network) -> Floats:
 def _pseudo(scenario: Scenario, network: Network) -> list[_Channel]:
     pseudo = scenario.pseudo
     least = (pseudo.sigma * _LEAST_FORECAST * _sizes(network)).tolist()
+    forecasts = ("forecast_kw", "forecast_kvar"), 0.0
+    powers = ("p_kw", "q_kvar"), pseudo.period_seconds or 0.0
+    sent = {"truth": [forecasts, powers], "forecast": [forecasts], "rating": []}[pseudo.basis]
     return [
         _Channel(kind, name, pseudo.federate - 1, sigma, period)
-        for kinds, period in (
-            (("forecast_kw", "forecast_kvar"), 0.0),
-            (("p_kw", "q_kvar"), pseudo.period_seconds or 0.0),
-        )
+        for kinds, period in sent
         for name, sigma in zip(network.injections.names.tolist(), least, strict=True)
         for kind in kinds
     ]
@@ -109,7 +110,10 @@ def _pseudo(scenario: Scenario, network: Network) -> list[_Channel]:
 def _positions(
     scenario: Scenario, circuit: Circuit, network: Network, listed: list[_Channel]
 ) -> list[_Channel]:
-    """A channel for each branch that can move, or that the scenario names."""
+    """A channel for each branch that can move, or that the scenario names.
+
+    Of an unreported class, only those that a `[[meters]]` table lists have one.
+    """
     branches = network.branches
     targets = control_targets(scenario, circuit, network)
     targets += event_targets(scenario, circuit, network)
@@ -120,14 +124,26 @@ def _positions(
     for index, bad in enumerate(scenario.bad_meter):
         if bad.kind in POSITIONS and bad.location:
             try:
-                rows.add(KINDS[bad.kind].locate(network, bad.location).row)
+                row = KINDS[bad.kind].locate(network, bad.location).row
             except InputError as error:
                 raise scenario.error(error.cause, "bad_meter", index, "location") from None
+            rows.add(row)
+            name = str(branches.names[row])
+            metered = any(item.pseudo and item.location == name for item in listed)
+            if _class_of(name) in scenario.grid.unreported and not metered:
+                cause = f"{name} has no reading to spoil, as {_class_of(name)} are unreported"
+                raise scenario.error(cause, "bad_meter", index, "location")
     found = {}
     for row in sorted(rows):
         kind, name = "closed" if branches.steps[row] else "tap", str(branches.names[row])
-        found[name] = _Channel(kind, name, scenario.pseudo.federate - 1, _EXACT)
+        if _class_of(name) not in scenario.grid.unreported:
+            found[name] = _Channel(kind, name, scenario.pseudo.federate - 1, _EXACT)
     return list((found | {item.location: item for item in listed if item.pseudo}).values())
+
+
+def _class_of(branch: str) -> str:
+    """As `unreported` names it."""
+    return {"Line": "switches", "Capacitor": "capacitors"}.get(branch.partition(".")[0], "taps")
 
 
 def _meters(scenario: Scenario, circuit: Circuit, network: Network) -> list[_Channel]:
@@ -138,7 +154,8 @@ def _meters(scenario: Scenario, circuit: Circuit, network: Network) -> list[_Cha
         usual = _EXACT if kind.role == "position" else kind.sigma * (not kind.relative_sigma)
         sigmas = [meters.sigma or usual] * len(locations)
         if not all(sigmas):
-            sigmas = (_METER_SHARE * _rated(circuit, network, meters.kind, locations)).tolist()
+            share = meters.relative_sigma or _METER_SHARE
+            sigmas = (share * _rated(circuit, network, meters.kind, locations)).tolist()
         period, is_position = meters.period_seconds or 0.0, meters.kind in POSITIONS
         for location, sigma in zip(locations, sigmas, strict=True):
             turn = len(found) % scenario.federation.meter_federates
@@ -149,6 +166,11 @@ def _meters(scenario: Scenario, circuit: Circuit, network: Network) -> list[_Cha
 
 def _locations(scenario: Scenario, network: Network, index: int) -> list[str]:
     meters = scenario.meters[index]
+    if meters.head:
+        if not (sites := head_sites(network, KINDS[meters.kind].on_branch)):
+            cause = "no primary line feeds a load, so there is no head; give locations instead"
+            raise scenario.error(cause, "meters", index, "head")
+        return sites
     if meters.share is not None or meters.count:
         sites = possible_sites(network, meters.kind)
         count = meters.count or round((meters.share or 0) * len(sites))
