@@ -25,7 +25,8 @@ def act(link: Link, manifest: Manifest) -> Acting:
     network = store.load(manifest.model("network"), Network)
     plan = store.load(manifest.model("meters"), MeterPlan)
     published = store.load(manifest.model("operator"), OperatorModel).published
-    grid = Grid(load_scenario(manifest.home_folder), network, plan)
+    scenario = load_scenario(manifest.home_folder)
+    grid = Grid(scenario, network, plan)
 
     def solve(step: int) -> _Solved | ConvergenceError:
         started = time.perf_counter()
@@ -55,7 +56,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
             if scorer is None:
                 from helics_mase.federates.scorer import Scorer  # here, its import delays nobody
 
-                scorer = Scorer(recorder, manifest, network, plan)
+                scorer = Scorer(recorder, scenario, network, plan)
             if last is not None:
                 scorer.score(step - 1, *last, estimates)
             if isinstance(now, ConvergenceError):

@@ -19,10 +19,11 @@ DESCRIPTION = "description.npz"
 SCORES = "scores.csv"
 WATCHED = "watched.csv"
 REJECTED = "rejected.csv"
+MODEL = "model.csv"
 LIMITS = "limits.csv"
 SNAPSHOTS = "snapshots"
 REPORT = "report.html"
-_FILES = (SUMMARY, DESCRIPTION, SCORES, WATCHED, REJECTED, LIMITS, SNAPSHOTS, REPORT)
+_FILES = (SUMMARY, DESCRIPTION, SCORES, WATCHED, REJECTED, MODEL, LIMITS, SNAPSHOTS, REPORT)
 
 WATCHED_QUANTITIES = ("v_pu", "angle_deg", "true_pu", "true_deg", "pseudo_only_pu", "sigma_pu")
 

@@ -64,9 +64,11 @@ def error_over_time(results: Results) -> Figure:
         if np.isnan(error).all():
             style.note(panel, "No step was scored against a truth.")
             continue
+        rival = scores.get(f"allocation_{kind}_error_pct", np.full_like(error, np.nan))
         for values, name, colour, pale, layer in (
             (error, "estimate", style.ESTIMATE, "#8fbde0", 2),
             (pseudo, "no meters", style.NO_METERS, "#f5d9b5", 1),
+            (rival, "load allocation", style.ALLOCATION, "#b3e0d3", 1.5),
         ):
             values = np.minimum(values, _HUGE)
             handles += _line(panel, results, values, name, c=pale, lw=0.8, zorder=layer)
@@ -77,7 +79,7 @@ def error_over_time(results: Results) -> Figure:
         if not np.isnan(pseudo).all():
             text += f", {percent(float(np.nanmean(pseudo)))} with no meters"
         style.title(panel, text)
-        top = np.fmax.reduce([*error[scores["converged"] > 0], *pseudo])
+        top = np.fmax.reduce([*error[scores["converged"] > 0], *pseudo, *rival])
         panel.set_ylim(0, 1.05 * min(top, _HUGE) if top > 0 else None)
         panel.set_ylabel("error (%)")
         handles += _time_axis(panel, results, ticks=6)

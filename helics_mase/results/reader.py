@@ -39,7 +39,8 @@ class Results:
     @cached_property
     def scores(self) -> dict[str, Floats]:
         """The columns of `scores.csv`."""
-        return self._table(files.SCORES, list(StepScores._fields))
+        always = [name for name in StepScores._fields if name not in StepScores._field_defaults]
+        return self._table(files.SCORES, always)
 
     @cached_property
     def watched(self) -> dict[str, dict[str, Floats]]:

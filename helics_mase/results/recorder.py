@@ -44,6 +44,9 @@ class Recorder:
         self._rejected = GrowingTable(
             self._folder / files.REJECTED, ["time", "kind", "location", "value", "sigma", "reason"]
         )
+        self._model = GrowingTable(
+            self._folder / files.MODEL, ["time", "kind", "location", "value", "sigma"]
+        )
         self._unsaved: Snapshot | None = None
         self._recorded_at = math.nan
         self._flushed_at = -math.inf
@@ -67,8 +70,12 @@ class Recorder:
         truth: Complexes | None,
         pseudo_only: Complexes | None,
         timings: Mapping[str, float],
+        allocation: Complexes | None = None,
     ) -> None:
-        """Record step 1 … N. `timings` holds the seconds that each part computed in this step."""
+        """Record step 1 … N. `timings` holds the seconds that each part computed in this step.
+
+        `pseudo_only` and `allocation` are the voltages with no meters, and by load allocation.
+        """
         now, time = perf_counter(), float(time)
         wall_seconds, self._recorded_at = now - self._recorded_at, now
         arrays = (estimate.voltage, truth, pseudo_only, estimate.sigma_pu)
@@ -76,11 +83,15 @@ class Recorder:
         copies: list[Any] = [None if array is None else array.copy() for array in arrays]
         snapshot = Snapshot(step, time, bool(estimate.converged), *copies)
         watched = self._watched_values(snapshot)
-        scores = self._tally.add(step, time, estimate, truth, pseudo_only, timings, wall_seconds)
+        scores = self._tally.add(
+            step, time, estimate, truth, pseudo_only, allocation, timings, wall_seconds
+        )
         self._scores.add_numbers(scores)
         self._watched.add_numbers([step, time, *watched])
         for bad in estimate.rejected:
             self._rejected.add([time, bad.kind, bad.location, bad.value, bad.sigma, bad.reason])
+        for found in estimate.model:
+            self._model.add([time, found.kind, found.location, found.value, found.sigma])
         self._unsaved = snapshot
         if self.keeps_snapshot(step):
             self._save_snapshot()
@@ -136,7 +147,7 @@ class Recorder:
 
     def _flush(self, complete: bool = False) -> None:
         # The summary goes last, so that it never counts a step that the tables lack.
-        for table in (self._scores, self._watched, self._rejected):
+        for table in (self._scores, self._watched, self._rejected, self._model):
             table.flush()
         steps = min(self._scores.rows, self._watched.rows)  # an interrupt can split a step
         summary = self._tally.summary() | {"complete": complete, "steps": steps}

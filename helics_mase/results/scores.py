@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
+from helics_mase.results.violations import SIGMAS_95
 
 LIVE_PU = 0.3  # a cut-off node is seldom at exactly zero, since its neighbours induce a little
 
@@ -32,6 +33,13 @@ def score(voltage: Complexes, truth: Complexes, primary: Bools | Ints) -> Score:
 def error_pct(v_pu: Floats, true_pu: Floats) -> Floats:
     """|estimate − truth| / truth of each magnitude; NaN at a dead node."""
     return 100 * np.abs(v_pu - true_pu) / live(true_pu)
+
+
+def coverage_pct(v_pu: Floats, sigma_pu: Floats, true_pu: Floats) -> float:
+    """The share of live nodes whose truth is within 1.96 sigma, of those that have a sigma."""
+    margin = SIGMAS_95 * sigma_pu - np.abs(v_pu - live(true_pu))
+    margin = margin[~np.isnan(margin)]
+    return 100 * float(np.mean(margin >= 0)) if len(margin) else math.nan
 
 
 def angle_error_deg(voltage: Complexes, truth: Complexes, errors: Floats) -> Floats:

@@ -13,7 +13,7 @@ from helics_mase.arrays import Complexes
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.results.description import RunDescription
 from helics_mase.results.folder import Summary, blank_summary
-from helics_mase.results.scores import angle_error_deg, error_pct, live, mean_and_max
+from helics_mase.results.scores import angle_error_deg, coverage_pct, error_pct, live, mean_and_max
 from helics_mase.results.violations import Violations
 
 _LISTED = 25  # nodes and meters named in the summary; the CSV files have them all
@@ -24,6 +24,9 @@ _AVERAGES = {
     "mean_max_angle_error_deg": "max_angle_error_deg",
     "pseudo_only_mean_error_pct": "pseudo_only_mean_error_pct",
     "pseudo_only_mean_max_error_pct": "pseudo_only_max_error_pct",
+    "allocation_mean_error_pct": "allocation_mean_error_pct",
+    "allocation_mean_max_error_pct": "allocation_max_error_pct",
+    "coverage_pct": "coverage_pct",
     "mean_iterations": "iterations",
 }
 
@@ -52,6 +55,11 @@ class StepScores(NamedTuple):
     rejected: int
     stale_areas: int
     wall_seconds: float
+    # Results of earlier releases lack the rest.
+    allocation_mean_error_pct: float = math.nan
+    allocation_max_error_pct: float = math.nan
+    coverage_pct: float = math.nan
+    field_model: int = 0
 
 
 class Tally:
@@ -77,6 +85,7 @@ class Tally:
         estimate: Estimate,
         truth: Complexes | None,
         pseudo_only: Complexes | None,
+        allocation: Complexes | None,
         timings: Mapping[str, float],
         wall_seconds: float,
     ) -> StepScores:
@@ -84,7 +93,9 @@ class Tally:
         v_pu, true_pu = np.abs(voltage), None
         known = np.isfinite(v_pu)
         missing = len(known) - int(np.count_nonzero(known))
-        error = angle = pseudo_error = (math.nan, math.nan)
+        sigma_pu = None if estimate.sigma_pu is None else estimate.sigma_pu.take(self._primary)
+        error = angle = (math.nan, math.nan)
+        coverage = math.nan
         extremes = true_extremes = (math.nan, math.nan, math.nan)
         if missing:
             v_pu[~known] = np.nan
@@ -95,11 +106,17 @@ class Tally:
             error = mean_and_max(errors)
             angle = mean_and_max(angle_error_deg(voltage, truth, errors))
             true_extremes = self._true.add(time, live(true_pu), None, None)
-            if pseudo_only is not None:
-                errors = error_pct(np.abs(pseudo_only.take(self._primary)), true_pu)
-                pseudo_error = mean_and_max(errors[known] if missing else errors)
+            if sigma_pu is not None:
+                coverage = coverage_pct(v_pu, sigma_pu, true_pu)
+
+        def error_of(rival: Complexes | None) -> tuple[float, float]:
+            """Over the same nodes as the estimate's."""
+            if rival is None or true_pu is None:
+                return math.nan, math.nan
+            errors = error_pct(np.abs(rival.take(self._primary)), true_pu)
+            return mean_and_max(errors[known] if missing else errors)
+
         if estimate.converged:
-            sigma_pu = None if estimate.sigma_pu is None else estimate.sigma_pu.take(self._primary)
             extremes = self.estimated.add(time, live(v_pu), sigma_pu, true_pu)
         row = StepScores(
             step,
@@ -109,13 +126,16 @@ class Tally:
             estimate.changes_pu[-1] if estimate.changes_pu else math.nan,
             *error,
             *angle,
-            *pseudo_error,
+            *error_of(pseudo_only),
             *extremes,
             *true_extremes,
             missing,
             len(estimate.rejected),
             len(estimate.stale_areas),
             wall_seconds,
+            *error_of(allocation),
+            coverage,
+            int(estimate.field_model),
         )
         self._add_totals(row, timings)
         self._add_faults(row, estimate)
@@ -123,6 +143,7 @@ class Tally:
 
     def _add_totals(self, row: StepScores, timings: Mapping[str, float]) -> None:
         self.steps += 1
+        self._counts["field_model"] += row.field_model
         for key, column in _AVERAGES.items():
             if not math.isnan(value := getattr(row, column)):
                 self._sums[key] += value
@@ -172,6 +193,7 @@ class Tally:
             "voltage_meters": len(run.meter_nodes),
             "planned_steps": run.steps,
             "step_seconds": run.step_seconds,
+            "field_model_steps": counts["field_model"],
             "unconverged_steps": counts["unconverged"],
             "first_unconverged": self._first_unconverged,
             "steps_missing_nodes": counts["missing"],

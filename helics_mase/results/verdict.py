@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from helics_mase.results.folder import Summary
 
 _NAMED = 3
+_HONEST_PCT = 85  # error bars that cover less are too narrow to be chance
 _INDENT, _WIDTH = 13, 100
 
 
@@ -23,7 +24,7 @@ def summary_text(summary: Summary) -> str:
     """The few lines that close a run: error, speed, limits, anything wrong, and the folder."""
     lines = [(finding.topic, _sentence(finding)) for finding in failures(summary)]
     if summary["steps"]:
-        shown = [accuracy(summary), speed(summary), voltages(summary)]
+        shown = [accuracy(summary), *field_findings(summary), speed(summary), voltages(summary)]
         shown += [finding for finding in (meters(summary), areas(summary)) if finding.wrong]
         lines += [(finding.topic, _sentence(finding)) for finding in shown]
     if "folder" in summary:
@@ -62,6 +63,23 @@ def accuracy(summary: Summary) -> Finding:
     worst = summary["pseudo_only_mean_max_error_pct"]
     detail = f"with no meters {percent(pseudo)} mean, {percent(worst)} max"
     return Finding("Error", headline, detail, mean > pseudo)
+
+
+def field_findings(summary: Summary) -> list[Finding]:
+    """Load allocation, the error bars and the field model, where a run has them."""
+    found = []
+    if (rival := summary.get("allocation_mean_error_pct")) is not None:
+        mean, worst = summary["mean_error_pct"], summary["allocation_mean_max_error_pct"]
+        detail = "the error of scaling the loads to the head's readings"
+        headline = f"{percent(rival)} mean, {percent(worst)} max"
+        found.append(Finding("Allocation", headline, detail, mean is None or mean > rival))
+    if (covered := summary.get("coverage_pct")) is not None:
+        detail = "the true voltages within 1.96 sigma of the estimate, ideally 95 %"
+        found.append(Finding("Error bars", f"cover {covered:.1f} %", detail, covered < _HONEST_PCT))
+    if steps := summary.get("field_model_steps"):
+        headline = f"field model at {steps:,} of {count(summary['steps'], 'step')}"
+        found.append(Finding("Model", headline, "model.csv has what it found"))
+    return found
 
 
 def speed(summary: Summary) -> Finding:
