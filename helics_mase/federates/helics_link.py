@@ -106,6 +106,8 @@ class HelicsLink:
     def publish(self, topic: str, value: Any) -> None:
         if self._federate is None:
             self._first_values[topic] = value
+        elif topic not in self._publications:
+            return
         elif isinstance(value, str):
             api.publish_string(self._publications[topic], value.encode())
         elif isinstance(value, float):

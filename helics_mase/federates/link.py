@@ -27,7 +27,10 @@ class Link(Protocol):
         """Whether anyone subscribes to a topic of this federate, so that it is worth publishing."""
 
     def publish(self, topic: str, value: Any) -> None:
-        """Publish text, a number or an array on `<name>/<topic>`."""
+        """Publish text, a number or an array on `<name>/<topic>`.
+
+        A topic that the federate's config lacks, as an earlier release's may, is skipped.
+        """
 
     def read(self, topic: str) -> Any:
         """A subscription's value if it is new, else None."""

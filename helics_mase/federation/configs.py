@@ -28,7 +28,7 @@ _ESTIMATE = {
 _TOPICS = {
     "grid": {"v_pu": "vector"},
     "meters": {},
-    "dso": _ESTIMATE,
+    "dso": _ESTIMATE | {"model": "string"},
     "ams": _ESTIMATE | {"elements": "string", "p_kw": "vector", "q_kvar": "vector"},
 }
 # Several federates share each core, and BLAS threads would only fight over them.
