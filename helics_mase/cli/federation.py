@@ -46,10 +46,19 @@ def demo(out: Path) -> None:
 )
 @click.option("--steps", type=click.IntRange(min=1), default=60, metavar="N", show_default=True)
 @click.option(
-    "--step-seconds", type=click.FloatRange(0.01, 1e7), default=1.0, metavar="S", show_default=True
+    "--step-seconds",
+    type=click.FloatRange(0.01, 1e7),
+    metavar="S",
+    help="[default: 1; with --field, 60]",
 )
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", show_default=True)
-@click.option("--method", type=METHOD, default="gradient", show_default=True)
+@click.option("--method", type=METHOD, help="[default: gradient; with --field, newton]")
+@click.option(
+    "--field",
+    is_flag=True,
+    help="A utility's world: head SCADA, forecasts for the loads, and a grid that differs from "
+    "its model.",
+)
 @click.option(
     "--port",
     type=click.IntRange(1024, 65000),
@@ -64,6 +73,7 @@ def init(feeder: str, out: Path, **options: Any) -> None:
     \b
     Example:
       helics-mase init my_feeder.dss --out run --areas 4 --steps 600
+      helics-mase init my_feeder.dss --out field --field
     """
     from helics_mase.federation.create import create
 

@@ -17,6 +17,7 @@ from helics_mase.network.roots import most_areas
 from helics_mase.scenario import FILE_NAME, render
 
 _USUAL_AREAS = 4
+_FIELD_STEP_SECONDS = 60.0
 
 
 def create(
@@ -25,10 +26,11 @@ def create(
     *,
     areas: int | None = None,
     steps: int = 60,
-    step_seconds: float = 1.0,
+    step_seconds: float | None = None,
     seed: int = 0,
-    method: str = "gradient",
+    method: str | None = None,
     port: int | None = None,
+    field: bool = False,
 ) -> tuple[Manifest, Partition]:
     """Write a scenario and build it. One that `init` wrote and nobody edited may be replaced."""
     path, stamp = folder / FILE_NAME, folder / MODEL / "init.sha256"
@@ -43,7 +45,12 @@ def create(
     if areas is None:
         areas = min(_USUAL_AREAS, most_areas(load_network(master)))
     name = master if Path(feeder).is_file() else feeder
-    text = render(name, areas, steps, step_seconds, seed, method, port or free_port(areas + 3))
+    if step_seconds is None:
+        step_seconds = _FIELD_STEP_SECONDS if field else 1.0
+    method = method or ("newton" if field else "gradient")
+    text = render(
+        name, areas, steps, step_seconds, seed, method, port or free_port(areas + 3), field
+    )
     _write(path, text.encode())
     try:
         built = build(folder)

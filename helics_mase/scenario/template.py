@@ -22,6 +22,7 @@ start = "12:00"  # the time of day at time 0
 seed = {seed}
 
 [estimator]
+# model = "auto"  # or exact (the paper's), field
 method = {method}  # gradient or newton
 iterations_per_step = {iterations}  # 0 iterates each step to tolerance_pu
 # fallback = false  # let Gauss-Newton take over when the gradient method is too slow
@@ -29,7 +30,7 @@ iterations_per_step = {iterations}  # 0 iterates each step to tolerance_pu
 # step = "conjugate"  # or scaled, fixed (the paper's)
 # tolerance_pu = 1e-6
 # bad_data = true  # find faulty meters and leave them out
-# uncertainty = false  # publish dso/sigma_pu
+{uncertainty}  # publish dso/sigma_pu
 
 [federation]
 port = {port}
@@ -43,25 +44,22 @@ port = {port}
 v_min_pu = 0.95
 v_max_pu = 1.05
 
-[loads]
+{grid}[loads]
 shape = "builtin"  # or the feeder's own: daily, yearly, duty; or flat
 scale = 1.0
-
+{levels}
 [pv]
 penetration = 0.0  # PV to add, as a share of the rated load: PVSystem.pv1, pv2, ...
 clouds = 0.3  # share of the day under cloud
 
 [pseudo]
-sigma = 0.5  # relative error of the pseudo-measurements
-# persistence_seconds = 3600  # 0 is white noise, as in the paper
-# shared = 0.5  # share of the error that neighbours have in common
-
+{pseudo}
 [[meters]]  # repeat this table for each class of meter
 kind = "v_pu"
 share = 0.036  # of the primary nodes; or locations = ["bus.1"], or file = "meters.csv"
-sigma = 0.01
+sigma = {sigma}
 # period_seconds = 60
-
+{head}
 # [[profile]]
 # file = "solar.csv"
 # elements = ["PVSystem.*"]
@@ -88,6 +86,58 @@ sigma = 0.01
 # property = "kvar"
 """
 
+_PAPER = {
+    "uncertainty": "# uncertainty = false",
+    "grid": "",
+    "levels": "",
+    "pseudo": """\
+sigma = 0.5  # relative error of the pseudo-measurements
+# persistence_seconds = 3600  # 0 is white noise, as in the paper
+# shared = 0.5  # share of the error that neighbours have in common
+""",
+    "sigma": "0.01",
+    "head": "",
+}
+_FIELD = {
+    "uncertainty": "uncertainty = true",
+    "grid": """\
+[grid]  # how the true grid differs from the feeder's file, which is all that the estimator has
+source_offset_pu = 0.015
+source_wander_pu = 0.005  # a standard deviation
+# source_wander_seconds = 3600  # its time constant
+impedance_factor = 1.1  # of every line
+impedance_scatter = 0.1  # each line differs within this share more
+unreported = ["taps", "capacitors", "switches"]
+
+""",
+    "levels": """\
+level = 0.85  # the true loads over their forecast
+level_drift = 0.15  # that level drifts over the hours within this share
+phase_spread = 0.1  # each phase's lasting deviation is within this share
+spread = 0.4  # and each load's own within this
+""",
+    "pseudo": """\
+basis = "forecast"  # no load is read; "rating" leaves out the forecasts too
+""",
+    "sigma": "0.003",
+    "head": """
+[[meters]]  # SCADA at the feeder's head: the voltage of its bus, and kW and kvar by phase
+kind = "v_pu"
+head = true
+sigma = 0.003
+
+[[meters]]
+kind = "flow_kw"
+head = true
+relative_sigma = 0.01  # of the kVA there at rated load
+
+[[meters]]
+kind = "flow_kvar"
+head = true
+relative_sigma = 0.01
+""",
+}
+
 
 def render(
     feeder: str | os.PathLike[str],
@@ -97,8 +147,12 @@ def render(
     seed: int = 0,
     method: str = "gradient",
     port: int = 23404,
+    field: bool = False,
 ) -> str:
-    """The text of a scenario that is meaningful without editing, and that tables may follow."""
+    """The text of a scenario that is meaningful without editing, and that tables may follow.
+
+    With `field` its world is a utility's, and otherwise the paper's.
+    """
     return _TEMPLATE.format(
         format=FORMAT,
         feeder=_quoted(os.fspath(feeder)),
@@ -107,8 +161,9 @@ def render(
         step_seconds=float(step_seconds),
         seed=int(seed),
         method=_quoted(method),
-        iterations=int(step_seconds <= _TRACKING_SECONDS),
+        iterations=int(step_seconds <= _TRACKING_SECONDS and not field),
         port=int(port),
+        **(_FIELD if field else _PAPER),
     )
 
 
