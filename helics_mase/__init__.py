@@ -19,6 +19,7 @@ _HOMES = {
     "Estimator": "estimation.estimator",
     "Estimate": "estimation.estimate",
     "Rejection": "estimation.estimate",
+    "Finding": "estimation.estimate",
     "open_results": "results.reader",
     "r_and_x": "analysis.linear",
     "LinearProblem": "analysis.theory",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from helics_mase.errors import MaseWarning as MaseWarning
     from helics_mase.errors import RunError as RunError
     from helics_mase.estimation.estimate import Estimate as Estimate
+    from helics_mase.estimation.estimate import Finding as Finding
     from helics_mase.estimation.estimate import Rejection as Rejection
     from helics_mase.estimation.estimator import Estimator as Estimator
     from helics_mase.estimation.settings import Settings as Settings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -36,7 +37,9 @@ class Outcome:
     network: Network
     out: Path
     rejected_path: Path | None
+    model_path: Path | None
     times: int = 0
+    field_times: int = 0
     rejected: int = 0
     failed: int = 0
     unfinished: int = 0  # written although not converged, because so few iterations were asked for
@@ -44,14 +47,21 @@ class Outcome:
     remarks: dict[str, list[Any]] = field(default_factory=dict)  # first time, text, and count
     widened: set[str] = field(default_factory=set)
     outside: set[int] = field(default_factory=set)
+    switched: set[str] = field(default_factory=set)
 
     def add(self, time: str, estimate: Estimate, written: bool) -> None:
         self.times += 1
+        self.field_times += estimate.field_model
         self.rejected += len(estimate.rejected)
         self.widened.update(estimate.widened)
         if estimate.converged:
             if estimate.message:
                 self.remarks.setdefault(estimate.message[:20], [time, estimate.message, 0])[2] += 1
+            self.switched.update(
+                f"{found.location} {'closed' if found.value else 'open'}"
+                for found in estimate.model
+                if found.kind == "closed" and found.location.startswith("Line.")
+            )
             size = estimate.v_pu
             beyond = (size < _LIMITS_PU[0]) | (size > _LIMITS_PU[1])
             self.outside.update(np.flatnonzero(beyond & self.network.primary & (size > 0)).tolist())
@@ -64,6 +74,9 @@ class Outcome:
     def lines(self) -> list[str]:
         nodes = self.network.nodes
         lines = [f"Wrote {count(self.times, 'time')} of {count(len(nodes), 'node')} to {self.out}"]
+        lines.append(self._model_used())
+        if self.switched:
+            lines.append(f"The meters show other switch states: {_some(sorted(self.switched))}")
         if self.outside:
             names = _some(nodes[sorted(self.outside)].tolist())
             limits = "{:g} to {:g} pu".format(*_LIMITS_PU)
@@ -74,6 +87,14 @@ class Outcome:
             where = f"; see {self.rejected_path}" if self.rejected_path else ""
             lines.append(f"Rejected {count(self.rejected, 'reading')} as bad data{where}")
         return lines
+
+    def _model_used(self) -> str:
+        exact = self.times - self.field_times
+        if not self.field_times:
+            return "Used the exact model, which takes the feeder file as true"
+        both = f" at {count(self.field_times, 'time')} and the exact model at {exact:,}"
+        where = f"; see {self.model_path} for what it found" if self.model_path else ""
+        return f"Used the field model{both if exact else ''}{where}"
 
     def failure(self) -> str:
         return (
@@ -101,21 +122,26 @@ def estimate_file(
     feeder: str, path: Path, out: Path, areas: int, settings: Settings, write_iterates: bool
 ) -> Outcome:
     master = resolve(feeder)
-    is_device = out.is_relative_to("/dev")
-    rejected_path = None if is_device else out.with_name(f"{out.stem}.rejected.csv")
-    for target in (out, rejected_path):
+    rejected_path, model_path = (
+        None if out.is_relative_to("/dev") else out.with_name(f"{out.stem}.{part}.csv")
+        for part in ("rejected", "model")
+    )
+    for target in (out, rejected_path, model_path):
         if target and target.exists() and target.resolve() in (path.resolve(), master.resolve()):
             raise InputError("is an input, and would be overwritten; choose another --out", target)
     readings = read_readings(path, KINDS)
     network = load_network(master)
     estimator = Estimator(network, areas, settings)
-    outcome, names = Outcome(network, out, rejected_path), [cell(n) for n in network.nodes.tolist()]
+    outcome = Outcome(network, out, rejected_path, model_path)
+    names = [cell(name) for name in network.nodes.tolist()]
     with ExitStack() as stack:
-        voltages = stack.enter_context(replacing(out))
+        voltages, rejections, findings = (
+            stack.enter_context(replacing(target) if target else open(os.devnull, "w"))
+            for target in (out, rejected_path, model_path)
+        )
         voltages.write("time,node,v_pu,angle_deg" + ",sigma_pu" * settings.uncertainty + "\n")
-        rejections = stack.enter_context(replacing(rejected_path)) if rejected_path else None
-        if rejections:
-            rejections.write("time,kind,location,value,sigma,reason\n")
+        rejections.write("time,kind,location,value,sigma,reason\n")
+        findings.write("time,kind,location,value,sigma\n")
         for snapshot in tqdm(readings, unit="time", disable=None, leave=False, delay=1):
             try:
                 estimate = estimator.estimate(snapshot.channels, snapshot.value, snapshot.sigma)
@@ -126,11 +152,15 @@ def estimate_file(
             )
             time = cell(snapshot.time)
             voltages.write(_rows(time, names, estimate, written))
-            for bad in estimate.rejected if rejections else ():
+            for bad in estimate.rejected:
                 sigma = "" if math.isnan(bad.sigma) else repr(bad.sigma)
                 cells = time, bad.kind, cell(bad.location), repr(bad.value), sigma, cell(bad.reason)
-                assert rejections
                 rejections.write(",".join(cells) + "\n")
+            for found in estimate.model if written else ():
+                sigma = "" if math.isnan(found.sigma) else f"{found.sigma:.4g}"
+                findings.write(
+                    f"{time},{found.kind},{cell(found.location)},{found.value:.7g},{sigma}\n"
+                )
             outcome.add(snapshot.time, estimate, written)
     outcome.warn()
     return outcome

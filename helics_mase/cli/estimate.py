@@ -29,6 +29,14 @@ from helics_mase.errors import RunError
     help="The number of areas; any gives the same estimate.  [default: 0]",
 )
 @click.option(
+    "--model",
+    type=click.Choice(["auto", "exact", "field"], case_sensitive=False),
+    default="auto",
+    show_default=True,
+    help="exact trusts the feeder file; field also estimates the source, the load level, and taps, "
+    "banks and switches that are not reported; auto chooses at each time, and says which.",
+)
+@click.option(
     "--method", type=METHOD, help="[default: gradient, and newton where that is too slow]"
 )
 @click.option(
@@ -44,6 +52,7 @@ def estimate(
     readings: Path,
     out: Path,
     areas: int,
+    model: Any,
     method: Any,
     iterations: int | None,
     uncertainty: bool,
@@ -52,7 +61,8 @@ def estimate(
     """Estimate every voltage at each time in a readings file.
 
     FEEDER is an OpenDSS master file, or a name from `helics-mase feeders list`. READINGS is a CSV
-    file of time,kind,location,value,sigma. Rejected readings go to <out stem>.rejected.csv.
+    file of time,kind,location,value,sigma. Rejected readings go to <out stem>.rejected.csv, and
+    what was found about the feeder to <out stem>.model.csv.
 
     \b
     Example:
@@ -62,6 +72,7 @@ def estimate(
     from helics_mase.estimation.settings import Settings
 
     settings = Settings(
+        model=model,
         method=method or "gradient",
         fallback=method is None and iterations is None,
         max_iterations=iterations or Settings.max_iterations,

@@ -138,7 +138,7 @@ class FieldState(AreaState):
     @property
     def prior(self) -> Prior:
         """The elements' own, at the present levels."""
-        flat, size = self._x_prior, self.power.size
+        flat, size = self._x_prior, 2 * self.elements.count
         parts = flat.pseudo[:size] + self._common_power, flat.variance, flat.low, flat.high
         return Prior(*(part[:size].reshape(-1, 2) for part in parts))
 
@@ -267,10 +267,9 @@ class FieldState(AreaState):
         self._scales, self.held = levels.Scales(), {}
         self.restate(from_prior=True)
         super().start_from_prior(within_ratings)
-        power, real = self.prior.pseudo, len(self.power)
+        clipped, self.power = self.power, self.prior.pseudo
         if within_ratings:
-            power[:real], power[real:] = self.power, 0
-        self.power = power
+            self.power[: len(clipped)], self.power[len(clipped) :] = clipped, 0
 
     def start_from_last(self) -> AnyOf:
         default, self.held = self.readings.default, {}
