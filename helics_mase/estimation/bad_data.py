@@ -28,6 +28,7 @@ _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
 _SHARED = ((-1, (1, 1)), (1, (1, 0)), (-1, (0, 1)))  # the elements' sign, and kW and kvar's part
 # Real loads have heavy tails. One that is this many sigmas off is as likely as a bad voltage meter,
 _AS_LIKELY, _FURTHEST = 8.0, 40.0  # and none is further than this.
+_TAIL = 6.0  # twice the power by which a prior's density falls out there
 _FLOW_HANDICAP = 4.0  # of χ²: a flow meter is doubted only after the loads behind it
 
 
@@ -61,6 +62,12 @@ class Suspect(NamedTuple):
     blame: int
     which: int  # a row of the readings, a branch, a flat state or an unknown
     error: float
+
+    @property
+    def far_fetched(self) -> float:
+        """How much less likely than a bad meter a blamed prior is, in χ²."""
+        is_prior = self.blame in (Blame.POWER_PRIOR, Blame.UNKNOWN_PRIOR)
+        return max(self.score**2 - self.merit, 1.0) if is_prior else 0.0
 
 
 class Lineup(NamedTuple):
@@ -264,7 +271,7 @@ def _heavy_tail(blame: Blame, value: Floats, variance: Floats, prior: Floats) ->
     value, variance = value * np.sqrt(prior), variance * prior
     size = np.nan_to_num(np.clip(np.abs(value / variance), 1, _FURTHEST), nan=1)
     room = np.full(len(value), _FURTHEST)
-    handicap = 2 * np.log(size / _AS_LIKELY)
+    handicap = np.where(size > _AS_LIKELY, _TAIL, 2.0) * np.log(size / _AS_LIKELY)
     return _best(
         blame, np.arange(len(value)), value, variance * (variance > 1e-9), handicap, (-room, room)
     )

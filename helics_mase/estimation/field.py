@@ -20,7 +20,8 @@ from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND, Network
 
 _SOURCE_PU, _UNBALANCE_PU = 0.02, 0.001
-_TAP_RANGE, _TAP_ALONE = 0.05, 0.02  # the sigma of a tap with a known control law, and without
+# A tap's sigma: where its control law places it, where that or its report is wrong, and with no law.
+_TAP_BY_LAW, _TAP_ASTRAY, _TAP_ALONE = 0.3, 0.06, 0.02
 _AS_FILED = 0.8  # the chance that a bank with no control is as the file has it
 _OTHER_LOADS = 0.2  # how far the level of loads with no reading may be from that of those with one
 
@@ -111,8 +112,10 @@ class FieldState(AreaState):
             mean = float(chance @ np.arange(len(chance)))
             return mean, float(chance @ (np.arange(len(chance)) - mean) ** 2)
         filed = self.admittance.filed(branch)
-        if branch in readings.corrected or branch in self.network.regulators.branch:
-            return (branches.tap_low[branch] + branches.tap_high[branch]) / 2, _TAP_RANGE**2
+        if branch in readings.corrected or branch in self.lawless:
+            return filed, _TAP_ASTRAY**2
+        if branch in self.network.regulators.branch:
+            return filed, _TAP_BY_LAW**2
         return filed, _TAP_ALONE**2 if branches.regulated[branch] else HELD
 
     def bank_chances(self, branch: int) -> Floats:
@@ -272,7 +275,7 @@ class FieldState(AreaState):
             self.power[: len(clipped)], self.power[len(clipped) :] = clipped, 0
 
     def start_from_last(self) -> AnyOf:
-        default, self.held = self.readings.default, {}
+        default, self.held = self.readings.default, self.at_limits()
         change, self._forecast = default.pseudo - self._forecast, default.pseudo
         self.power = self.power.copy()
         self.power[: len(change)] += change * ~self.readings.read
@@ -310,17 +313,24 @@ class FieldState(AreaState):
 
     def adapt(self) -> AnyOf:
         """After a rough fit: scale the scatter to the levels, and stop taps at their limits."""
-        unknowns, branches = self.unknowns, self.network.branches
-        scales, self._scales = self._scales, levels.Scales.at(unknowns.common)
-        stopped = False
+        scales, self._scales = self._scales, levels.Scales.at(self.unknowns.common)
+        held, self.held = self.held, self.held | self.at_limits()
+        self.restate()
+        return held != self.held or scales != self._scales
+
+    def at_limits(self) -> dict[int, float]:
+        """The unreported taps that are past a limit, or near one with their relay out of band."""
+        unknowns, branches, laws = self.unknowns, self.network.branches, self.network.regulators
+        relays = self.residuals(self.voltage)[len(self.readings.meter_rows) :]
+        out_of_band, found = laws.branch[np.abs(relays) > laws.band / 2].tolist(), {}
         for branch, tap, free in zip(
             unknowns.branches, unknowns.value, unknowns.free, strict=False
         ):
             low, high = branches.tap_low[branch], branches.tap_high[branch]
-            if free and abs(tap - np.clip(tap, low, high)) > branches.tap_step[branch]:
-                self.held[branch], stopped = float(np.clip(tap, low, high)), True
-        self.restate()
-        return stopped or scales != self._scales
+            margin = branches.tap_step[branch] * (1.5 if branch in out_of_band else -1)
+            if (free or branch in self.held) and min(tap - low, high - tap) < margin:
+                found[branch] = float(low if tap - low < high - tap else high)
+        return found
 
     def take_held(self) -> None:
         """Move the held taps and banks onto their steps."""

@@ -94,8 +94,12 @@ class Fit:
         settings = self._settings
         try:
             if self._areas.field and self.by_newton:
-                with suppress(ConvergenceError):
+                from_scratch = self.cold and not warm
+                try:
                     return (yield from self._run("newton", warm, adapts))
+                except ConvergenceError:
+                    if from_scratch and self.free_positions:  # that was the careful way already
+                        raise
                 self.restart()
                 return (yield from self._run("careful", False, adapts))
             if settings.method == "newton" or not settings.fallback:

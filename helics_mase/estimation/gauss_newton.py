@@ -26,6 +26,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.02, 4.0
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 _LONGEST_PU = 0.15  # beyond this a linearisation says little
 _MOST_HALVINGS = 10
+_MOST_COLLAPSES = 24  # steps to where there is no power flow; then the optimum itself lies there
 
 
 class Turn(NamedTuple):
@@ -209,7 +210,7 @@ class Newton:
         A free tap needs it too, as a linear step leaves huge currents in a regulator.
         """
         areas, progress, self._share = self._areas, Progress(), 1.0
-        cost = areas.ask(AreaResiduals.assess)
+        cost, collapses = areas.ask(AreaResiduals.assess), 0
         for number in range(min(most, _MOST_ROUNDS)):
             last = progress.last
             areas.ask(AreaNewton.refactor)
@@ -227,7 +228,8 @@ class Newton:
                 try:
                     yield from self._flow.settle(1e-3, moved=True)
                 except ConvergenceError:
-                    if not left:
+                    collapses += 1
+                    if not left or collapses > _MOST_COLLAPSES:
                         raise
                 else:
                     cost = areas.ask(AreaResiduals.assess)

@@ -19,7 +19,8 @@ Simulator = Callable[[Floats, dict[str, float]], Complexes]
 DRIFT_PU = 0.02  # voltages further than this from a kept factor's call for a new one
 DEEP_SAG = 0.25  # of a load's no-load voltage; a low root has lost more than this somewhere
 _FLOATING = 0.3  # pu per kVA to ground: only shunts hold such a section's voltage to ground
-_MOST_SWEEPS = 40
+_SUDDEN_SAG = 0.05
+_MOST_SWEEPS, _MOST_SETBACKS = 40, 4
 
 
 class Sweep(NamedTuple):
@@ -145,19 +146,21 @@ class PowerFlow:
             no_load = yield from areas.solve(AreaFlow.solve_no_load, cold)
         if cold or moved:
             areas.ask(AreaFlow.linearise)
-        last = np.inf
+        last, setbacks, sag_before = np.inf, 0, self.sag
         for _ in range(_MOST_SWEEPS):
             swept = yield from self.sweep()
             self.sag = yield from areas.call(AreaFlow.sag)
             change, drift = swept.total
-            if change > 10:
+            setbacks += change > last
+            if change > 10 or setbacks > _MOST_SETBACKS:
                 break
             if change > last / 4 or drift > 3 * DRIFT_PU:
                 areas.ask(AreaFlow.linearise)
             if change < tolerance_pu:
                 if no_load:
                     self.floating = max(no_load.total, areas.largest_impedance()) > _FLOATING
-                if self.sag > DEEP_SAG and not cold:  # from no load, sweeps find the high root
+                if self.sag > max(DEEP_SAG, sag_before + _SUDDEN_SAG) and not cold:
+                    # From no load, sweeps find the high root.
                     yield from self.settle(tolerance_pu, cold=True)
                 return
             last = change

@@ -114,7 +114,8 @@ class FieldReport(AreaReport):
                 kind = "closed" if branches.steps[branch] else "tap"
                 found.append((kind, name, step, float(np.hypot(spread, step - value))))
         found += [("closed", str(branches.names[b]), c, np.nan) for b, c in state.switched.items()]
-        found += [("control_law", str(branches.names[b]), 0.0, np.nan) for b in state.lawless]
+        astray = state.lawless - state.at_limits().keys()
+        found += [("control_law", str(branches.names[b]), 0.0, np.nan) for b in astray]
         names = state.network.injections.names
         for element in np.flatnonzero(state.wider_power[: len(names), 0] > 1).tolist():
             found.append(("p_kw", str(names[element]), float(state.delivered[element, 0]), np.nan))

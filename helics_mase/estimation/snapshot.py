@@ -40,12 +40,20 @@ class Explanation:
     collapsing: bool = False  # it failed, or its voltages have sagged deeply
     blamed: int = 0
     implausible: int = 0
+    far_fetched: float = 0.0  # of χ²: how much less likely than a bad meter the blamed priors are
+    unblamed: float = math.inf  # the cost before anything was blamed
 
     @property
     def cost(self) -> float:
         if not self.progress.converged:
             return math.inf
-        return self.assessment.chi_square + _BLAMED * (self.blamed + self.implausible)
+        faults = self.blamed + self.implausible
+        return self.assessment.chi_square + _BLAMED * faults + self.far_fetched
+
+    @property
+    def clean(self) -> bool:
+        faults = self.blamed + self.implausible
+        return self.progress.converged and not faults and not self.assessment.suspicious()
 
     @property
     def troubled(self) -> bool:
@@ -68,6 +76,7 @@ class Snapshot:
         self.absent: set[int] = set()  # the areas that were stale in the last step
         self.survey = Survey(0, False, 0.0, 0.0)
         self._whole_steps = whole_steps
+        self._switched: Configuration = ()  # what the last time showed
 
     @property
     def fit(self) -> Fit:
@@ -113,8 +122,7 @@ class Snapshot:
         """Whether the exact model needs no second opinion."""
         if len(exact.progress.changes) >= self._settings.max_iterations and not exact.collapsing:
             return not exact.progress.converged or not exact.assessment.suspicious()
-        clean = not exact.blamed and not exact.implausible and not exact.assessment.suspicious()
-        return clean and exact.progress.converged
+        return exact.clean
 
     def _try(self, warm: bool) -> Rounds[Explanation]:
         """One fit, with nothing more blamed."""
@@ -143,9 +151,11 @@ class Snapshot:
         """Fit, and blame one thing after another until the fit passes."""
         areas, blamed, lighter = self._areas, 0, iter(_LIGHTER_SIGMAS)
         areas.ask(AreaState.readmit_all)
-        remark = ""
+        remark, far_fetched, costs = "", 0.0, []
         while True:
             found = yield from self._try(warm and not blamed and not remark)
+            costs.append(found.cost)
+            found.far_fetched, found.unblamed = far_fetched, costs[0]
             found.blamed, lost = blamed, found.collapsing and not found.progress.converged
             if found.progress.converged and remark:
                 found.progress.message = remark
@@ -163,8 +173,8 @@ class Snapshot:
                     return found
                 if found.failure or (lost and areas.field):
                     yield from self._start_from_ratings()  # a wild reading shows there just as well
-                if (yield from bad_data.find_culprit(areas)):
-                    blamed += 1
+                if culprit := (yield from bad_data.find_culprit(areas)):
+                    blamed, far_fetched = blamed + 1, far_fetched + culprit.far_fetched
                     continue
             if lost and areas.field and (sigmas := next(lighter, None)):
                 areas.ask(FieldState.lighten, sigmas)
@@ -184,68 +194,87 @@ class Snapshot:
         self._areas.ask(AreaState.weigh_meters)
 
     def _explain_field(self, warm: bool) -> Rounds[Explanation]:
-        areas = self._areas
+        areas, last, self._switched = self._areas, self._switched, ()
         areas.ask(AreaSwitches.forget)
         areas.ask(AreaPositions.forget)
         areas.ask(FieldState.doubt_sigmas, 0.0)
         found = yield from self._explain(warm)
         if not self._settings.bad_data or areas.stale:
             return found
-        if found.troubled or (yield from areas.call(AreaSwitches.count_zeros)) > 1:
-            found = yield from self._try_switches(found)
+        doubtful = found.troubled or found.far_fetched or found.assessment.suspicious(1e-3)
+        if doubtful or (yield from areas.call(AreaSwitches.count_zeros)) > 1:
+            found = yield from self._try_switches(found, last if warm else ())
         blamed = found.blamed > max(2, found.assessment.freedom / 4)
         if blamed or (found.troubled and found.blamed + found.implausible < 2):
             found = yield from self._try_sigmas(found)
         return found
 
-    def _try_switches(self, found: Explanation) -> Rounds[Explanation]:
+    def _try_switches(self, found: Explanation, last: Configuration) -> Rounds[Explanation]:
         """Take another configuration only if it is far more likely than what was blamed."""
-        areas, taken, paid, costs = self._areas, Configuration(), 0.0, []
+        areas, taken = self._areas, Configuration()
+        self._costs: list[float] = []  # of each fit that the areas remember
         for _ in range(_MOST_SWITCHINGS):
             areas.ask(AreaSwitches.remember)
             areas.ask(AreaState.readmit_all)
             yield from self._start_from_ratings()
-            candidates = yield from switches.outages(areas)
-            costs.append(paid + (yield from self._cost(found)))
-            standing = costs[-1]
+            groups = [[last] * bool(last and not taken), (yield from switches.outages(areas))]
+            standing = yield from self._note_cost(found, taken)
             if not (yield from self._try(False)).progress.converged:
                 yield from self._start_from_ratings()
-            candidates += yield from switches.transfers(areas)
-            tried = []
-            for more in dict.fromkeys(candidates):
-                switches.configure(areas, taken + more)
-                cost = yield from self._cost((yield from self._try(False)))
-                areas.ask(AreaSwitches.remember)
-                costs.append(paid + switches.handicap(more) + cost)
-                tried.append((costs[-1], more))
-            if not tried or areas.stale:
+            groups += yield from switches.transfers(areas)
+            # A configuration must first do better than the present one did with nothing blamed.
+            bar = standing - found.cost + found.unblamed if math.isfinite(standing) else math.inf
+            best = yield from self._likeliest(groups, taken, bar, found.implausible + found.blamed)
+            if best is None or areas.stale:
                 break
-            cost, more = min(
-                tried, key=lambda trial: (round(trial[0], 3), [c.line.name for c in trial[1]])
-            )
-            switches.configure(areas, taken + more)
+            switches.configure(areas, best)
             better = yield from self._explain(False)
-            cost = paid + switches.handicap(more) + (yield from self._cost(better))
-            if not cost < standing:
-                break
             areas.ask(AreaSwitches.remember)
-            costs.append(cost)
-            found, taken, paid = better, taken + more, paid + switches.handicap(more)
+            if not (yield from self._note_cost(better, best)) < standing:
+                break
+            found, taken = better, best
             if not found.troubled:
                 break
         switches.configure(areas, taken)
-        found = yield from self._explain(False)
-        if math.isfinite(min(costs)):
-            chances = np.exp((min(costs) - np.array(costs)) / 2)
+        found, self._switched = (yield from self._explain(False)), taken
+        if math.isfinite(least := min(self._costs)):
+            chances = np.exp((least - np.array(self._costs)) / 2)
             chances *= chances > 1e-3
             areas.ask(AreaSwitches.weigh_fits, chances / chances.sum())
         return found
 
-    def _cost(self, found: Explanation) -> Rounds[float]:
+    def _likeliest(
+        self, groups: list[list[Configuration]], taken: Configuration, bar: float, faults: int
+    ) -> Rounds[Configuration | None]:
+        """Fit one group after another, until a configuration in one leaves nothing to explain."""
+        areas, best, settled, tried = self._areas, None, False, set()
+        for group in groups:
+            for configuration in [taken + more for more in group if more not in tried]:
+                switches.configure(areas, configuration)
+                if (yield from self._count_implausible()) > faults:
+                    continue  # it leaves live meters dead
+                fitted = yield from self._try(False)
+                areas.ask(AreaSwitches.remember)
+                # The margin keeps a tie from falling by rounding.
+                if (cost := (yield from self._note_cost(fitted, configuration))) < bar - 1e-3:
+                    best, bar, settled = configuration, cost, fitted.clean
+            tried.update(group)
+            if settled:
+                break
+        return best
+
+    def _count_implausible(self) -> Rounds[float]:
+        try:
+            yield from self._start_from_ratings()
+        except ConvergenceError:
+            return math.inf
+        return (yield from self._areas.call(Readings.count_implausible))
+
+    def _note_cost(self, found: Explanation, configuration: Configuration) -> Rounds[float]:
         """A flow of exactly nothing is far likelier on a dead line than by chance."""
-        return found.cost + _ZERO_FLOW * (
-            yield from self._areas.call(AreaSwitches.count_unexplained)
-        )
+        zeros = yield from self._areas.call(AreaSwitches.count_unexplained)
+        self._costs.append(found.cost + _ZERO_FLOW * zeros + switches.handicap(configuration))
+        return self._costs[-1]
 
     def _try_sigmas(self, found: Explanation) -> Rounds[Explanation]:
         """When many meters disagree, they may all be less precise than they claim."""

@@ -19,9 +19,8 @@ from helics_mase.estimation.field import FieldState
 from helics_mase.network.model import GROUND
 
 # Handicaps, in χ²: a configuration must fit this much better than the one before it.
-_FIRST_CHANGE, _SECOND_CHANGE, _NO_SWITCH, _AGAINST_REPORT = 16.0, 6.0, 6.0, 6.0
-_SWITCHES, _LINES, _TIES = 3, 1, 8  # how many of each are tried, so that replies stay small
-_PROMISING = 10.0  # the fall in χ² that a flow through a tie must promise
+_EVENT, _PAIRED, _NO_SWITCH, _AGAINST_REPORT = 16.0, 6.0, 6.0, 6.0
+_SWITCHES, _LINES, _TIES = 6, 1, 8  # how many of each are tried, so that replies stay small
 _TRANSFER = 1 + 0.3j  # kVA, at a usual power factor
 
 
@@ -54,7 +53,10 @@ def handicap(configuration: Configuration) -> float:
         _NO_SWITCH * (not c.line.is_switch) + _AGAINST_REPORT * c.line.reported
         for c in configuration
     )
-    return _FIRST_CHANGE + _SECOND_CHANGE * (len(configuration) - 1) + sum(doubts)
+    # An opening that goes with a closing is one event: a transfer.
+    closings = sum(change.closed for change in configuration)
+    pairs = min(closings, len(configuration) - closings)
+    return _EVENT * (len(configuration) - pairs) + _PAIRED * pairs + sum(doubts)
 
 
 class AreaSwitches:
@@ -88,7 +90,11 @@ class AreaSwitches:
         least[:real] = np.where(meters.branch[:real] >= 0, 2.5 * state.readings.meter_sigma, 0)
         least[meters.is_magnitude] = DEAD_PU
         self._least = least
-        return (np.abs(state.meter_value) < least) & meters.live(state.no_load_voltage)
+        zeros = np.abs(state.meter_value) < least
+        # A kvar of nothing means little beside a kW of something.
+        carrying = meters.branch[(np.abs(state.meter_value) >= least) & (least > 0)]
+        zeros &= (meters.branch < 0) | ~np.isin(meters.branch, carrying)
+        return zeros & meters.live(state.no_load_voltage)
 
     def count_zeros(self) -> Count:
         """The flow meters that read nothing on a live line."""
@@ -145,16 +151,21 @@ class AreaSwitches:
         return self._lines(cuts, sign * flow - dead.round(), 1)
 
     def ties(self) -> list[Line]:
-        """The open lines with a live end. Those with only one come first."""
+        """The open lines with a live end, those that the meters pull on most coming first.
+
+        One with a dead end has a negative rank.
+        """
         state, branches = self._state, self._state.network.branches
         closed = branches.closed.astype(float)
         closed[list(state.admittance.positions)] = list(state.admittance.positions.values())
-        found = []
+        found, multiplier = [], self._residuals.solutions[0].multiplier
         for branch in np.flatnonzero(state.admittance.is_line & (closed == 0)).tolist():
             ends = self._ends(branch)
-            live = ((state.no_load_voltage[ends] != 0) & (ends != GROUND)).any(axis=1).sum()
-            if live and branch not in state.switched:
-                found.append(self._line(branch, float(live))._replace(is_switch=True))
+            live = ((state.no_load_voltage[ends] != 0) & (ends != GROUND)).any(axis=1)
+            if live.any() and branch not in state.switched:
+                pull = np.abs(multiplier[ends[0]] - multiplier[ends[1]]).sum()
+                rank = 1 / (1 + 1e3 * pull) if live.all() else -1.0
+                found.append(self._line(branch, rank)._replace(is_switch=True))
         return sorted(found)[:_TIES]
 
     def _through(self, tie: int | None) -> Complexes:
@@ -230,27 +241,24 @@ def outages(areas: Areas) -> Rounds[list[Configuration]]:
     return [(change,) for change in {change.line.name: change for change in changes}.values()]
 
 
-def transfers(areas: Areas) -> Rounds[list[Configuration]]:
-    """The ties that the residuals point to, alone or with a line opened; and strained switches."""
+def transfers(areas: Areas) -> Rounds[list[list[Configuration]]]:
+    """For each tie: it alone, or with a line of its loop opened. Then the strained switches."""
     yield from areas.solve(AreaResiduals.solve_linear)
     ties, strained = areas.ask(AreaSwitches.ties), areas.ask(AreaSwitches.strained)
     yield from areas.round()
-    found: list[Configuration] = [(change,) for change in _shortlist(_gather(strained, 0), 0)]
+    found: list[list[Configuration]] = []
     for tie in _gather(ties, 1)[:_TIES]:
-        if tie.line.rank < 2:
-            found.append((tie,))
+        found.append([(tie,)])
+        if tie.line.rank < 0:
             continue
         own = [tie.line.branch if area == tie.area else None for area in range(areas.count)]
         transfer = yield from areas.solve_each(AreaSwitches.try_transfer, own)
         yield from areas.solve_each(AreaSwitches.trace_loop, own)
         slope, curvature = transfer.total
-        if not (curvature > 0 and slope**2 > _PROMISING * curvature):
-            areas.abandon()
-            continue
-        relieved = areas.ask(AreaSwitches.relieved, -slope / curvature)
+        relieved = areas.ask(AreaSwitches.relieved, -slope / curvature if curvature > 0 else 0.0)
         yield from areas.round()
-        found += [(tie,), *((tie, change) for change in _shortlist(_gather(relieved, 0), 2))]
-    return found
+        found[-1] += [(tie, change) for change in _shortlist(_gather(relieved, 0), 2)]
+    return [*found, [(change,) for change in _shortlist(_gather(strained, 0), 0)]]
 
 
 def configure(areas: Areas, configuration: Configuration) -> None:

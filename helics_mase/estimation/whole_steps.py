@@ -16,6 +16,7 @@ from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds
 from helics_mase.estimation.field import FieldState
 
 _SURE = 0.95
+_AT_LIMIT = 300.0  # the odds of a limit against any other step, for a tap that breaks its law
 _MOST_PASSES = 12  # then the rest are held together, so that time stays linear in the feeder
 
 
@@ -55,9 +56,13 @@ class AreaPositions:
             if state.network.branches.steps[branch]:  # its real prior replaces the Gaussian one
                 likelihood += (steps - unknowns.mean[number]) ** 2 / unknowns.variance[number] / 2
                 likelihood += np.log(state.bank_chances(branch))
-            likelihood += 1e-6 * (abs(steps - state.admittance.filed(branch)) < 1e-6)  # for a tie
-            chance = 1 / np.exp(likelihood - likelihood.max()).sum()
-            self._likeliest[branch] = float(steps[likelihood.argmax()]), float(chance)
+            elif branch in state.lawless:
+                likelihood[[0, -1]] += np.log(_AT_LIMIT)
+            chance = np.exp(likelihood - likelihood.max())
+            chance /= chance.sum()
+            # The median has the least mean error. A tie must fall the same way in any area.
+            median = int(np.searchsorted(chance.cumsum(), 0.4999))
+            self._likeliest[branch] = float(steps[median]), float(chance[median])
         return Odds(len(self._likeliest), max((c for _, c in self._likeliest.values()), default=0))
 
     def keep_fractional(self) -> None:
