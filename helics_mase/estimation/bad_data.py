@@ -27,7 +27,7 @@ _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
 # heat wave, a cloud, a power factor. The residuals allow for that, so no meter is blamed for it.
 _SHARED = ((-1, (1, 1)), (1, (1, 0)), (-1, (0, 1)))  # the elements' sign, and kW and kvar's part
 # Real loads have heavy tails. One that is this many sigmas off is as likely as a bad voltage meter,
-_AS_LIKELY, _FURTHEST = 8.0, 40.0  # and none is further than this.
+_AS_LIKELY, _FURTHEST = 8.0, 1000.0  # and none is further than this.
 _TAIL = 6.0  # twice the power by which a prior's density falls out there
 _FLOW_HANDICAP = 4.0  # of χ²: a flow meter is doubted only after the loads behind it
 
@@ -207,6 +207,8 @@ class AreaResiduals:
         yield _best(Blame.LAW, state.network.regulators.branch, nu[real:], nu_variance[real:], 1.0)
         unread = np.ones(len(pull), bool)
         unread[at] = False
+        # A generator cannot outdo its nameplate.
+        unread &= np.repeat(state.network.injections.sign[state.elements.whole] < 0, 2)
         yield _heavy_tail(
             Blame.POWER_PRIOR, pull, pull_variance * unread, state.prior.flat.variance
         )

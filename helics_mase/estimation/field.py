@@ -15,7 +15,7 @@ from helics_mase.estimation.injections import PSEUDO_SHARE, Prior
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.unknowns import ANGLE, COMMON, HELD, IMPEDANCE, LOAD, Columns, Unknowns
+from helics_mase.estimation.unknowns import ANGLE, COMMON, HELD, IMPEDANCE, KVAR, LOAD, Columns, Unknowns
 from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND, Network
 
@@ -81,6 +81,7 @@ class FieldState(AreaState):
         spread, start = np.full(unknowns.count, HELD), unknowns.filed.copy()
         spread[unknowns.sources], spread[unknowns.phases] = _SOURCE_PU**2, _UNBALANCE_PU**2
         spread[unknowns.own :] = levels.COMMON_SIGMA**2
+        spread[unknowns.own + KVAR] *= self._scales.kvar_level**2
         unknowns.mean[unknowns.own + LOAD], spread[unknowns.own + LOAD] = self._level
         unknowns.mean[unknowns.own + ANGLE] = start[unknowns.own + ANGLE] = self._angle
         for number, branch in enumerate(unknowns.branches):

@@ -150,8 +150,12 @@ class Fit:
 
     def _take_held(self, way: str) -> Rounds[None]:
         self._areas.ask(FieldState.take_held)
-        if way != "newton":
-            yield from self.flow.settle(_ROUGH_PU, moved=True)
+        try:
+            if way != "newton":
+                yield from self.flow.settle(_ROUGH_PU, moved=True)
+        except ConvergenceError:  # the loads were carried only by taps beyond their limits
+            self.restart()
+            yield from self.prepare(_ROUGH_PU)
         yield from self._weigh()
 
     def _weigh(self, ammeters: bool = True) -> Rounds[bool]:

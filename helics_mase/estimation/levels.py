@@ -27,6 +27,8 @@ COMMON_SIGMA[common.ANGLE] = 30.0  # degrees, about the phasors' mean offset
 
 _LEAST_SCALE = 0.15
 _SCALE_STEP = 1.2
+_LEAST_LOAD = 0.3  # of the ratings: a lower level is more likely PV's doing
+_HIDDEN_SCATTER = 1.5  # roofs differ more than loads do
 _IMBALANCE = 0.1  # of a phase's share of a polyphase load
 _POWER_FACTOR = 0.6  # of a load's kvar sigma is left when its kW is read
 
@@ -40,21 +42,27 @@ class Levels(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """The share of their ratings that loads and PV are at. Their own scatter is in proportion."""
+    """Factors on the sigmas. An element's own scatter is in proportion to its level."""
 
-    load: float = 1.0
+    kw: float = 1.0
+    kvar: float = 1.0
     pv: float = 1.0
+    kvar_level: float = 1.0
 
     @classmethod
     def at(cls, value: Floats) -> Scales:
         """In coarse steps, so that a rough fit finds the same as a fine one."""
-        kw = 1 + value[common.LOAD]
-        kvar = kw + value[common.KVAR]
-        # PV that the model lacks hides load from the kW, but not from the kvar.
-        sizes = np.maximum(
-            [max(abs(kw), kvar - max(kw, 0) / 2 - min(kw, 0)), 1 + value[common.PV]], _LEAST_SCALE
-        )
-        return cls(*(_SCALE_STEP ** np.round(np.log(sizes) / np.log(_SCALE_STEP))).tolist())
+        kw, further, usual = 1 + value[common.LOAD], value[common.KVAR], COMMON_SIGMA[common.KVAR]
+        # PV that the model lacks takes from the kW and leaves the kvar, or it makes the loads export.
+        hidden = max(further - usual, min(-3 * kw, _LEAST_LOAD - kw), 0)
+        sizes = [
+            np.hypot(kw + hidden, _HIDDEN_SCATTER * hidden),
+            max(kw + hidden, abs(kw + further) - usual),
+            1 + value[common.PV],
+            max(1, abs(further) / usual / _SCALE_STEP, 1 + (_LEAST_LOAD - kw) / usual),
+        ]
+        steps = np.round(np.log(np.maximum(sizes, _LEAST_SCALE)) / np.log(_SCALE_STEP))
+        return cls(*(_SCALE_STEP**steps).tolist())
 
 
 def by_phase(elements: Elements, no_load_voltage: Complexes) -> Complexes:
@@ -99,7 +107,7 @@ class Model:
             own_sigma[follows, 1] *= _POWER_FACTOR * np.maximum(ratio, _LEAST_SCALE)
             own_loading[common.KVAR, follows, 1] *= ratio
             unread[follows, 1] = False
-            own_sigma *= np.where(unread, scales.load, np.where(pv & ~read, scales.pv, 1))
+            own_sigma *= np.where(unread, scales[:2], np.where(pv & ~read, scales.pv, 1))
             own_loading[common.LOAD] = rated * unread
             own_loading[common.PV] = rated * (pv & ~read)
             turned = own_loading[common.LOAD][whole] * self.phases[:, None]
