@@ -15,14 +15,26 @@ from helics_mase.estimation.injections import PSEUDO_SHARE, Prior
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.unknowns import ANGLE, COMMON, HELD, IMPEDANCE, KVAR, LOAD, Columns, Unknowns
+from helics_mase.estimation.unknowns import (
+    ANGLE,
+    COMMON,
+    HELD,
+    IMPEDANCE,
+    KVAR,
+    LOAD,
+    Columns,
+    Unknowns,
+)
 from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND, Network
 
-_SOURCE_PU, _UNBALANCE_PU = 0.02, 0.001
+_SOURCE_PU, _UNBALANCE_PU = 0.02, 0.0007
 # A tap's sigma: where its control law places it, where that or its report is wrong, and with no law.
 _TAP_BY_LAW, _TAP_ASTRAY, _TAP_ALONE = 0.3, 0.06, 0.02
-_AS_FILED = 0.8  # the chance that a bank with no control is as the file has it
+_AGAINST_LAW_PU = 0.01  # beyond its band, so that noise and a control's delay cast no doubt
+_AS_FILED = 0.8  # the chance that a bank with no control is as the file has it,
+_AS_REPORTED = 0.95  # and that one is as reported when the kvar level is odd:
+_ODD_KVAR = 1.3  # this many sigmas off
 _OTHER_LOADS = 0.2  # how far the level of loads with no reading may be from that of those with one
 
 
@@ -34,6 +46,12 @@ class Hints(NamedTuple):
     rated_kw: Sum
     scatter: Sum  # and the variance of the first about the level
     free_positions: Count
+    laws: Count
+
+
+class Adapted(NamedTuple):
+    changed: AnyOf
+    free_positions: Count
 
 
 class FieldState(AreaState):
@@ -44,11 +62,13 @@ class FieldState(AreaState):
     def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
         self.switched: dict[int, float] = {}  # lines that the meters show otherwise
         self.held: dict[int, float] = {}  # unreported taps and banks, once at a whole step
+        self.doubted: dict[int, float] = {}  # reported taps and banks, and how far each may be off
         self.lawless: set[int] = set()  # regulators whose control law does not hold
         self.least_sigma = 0.0  # of a meter, as a share of its kind's default
         self.lighter = 0.0  # how many sigmas the loads' means are moved towards zero
         self._scales, self._level = levels.Scales(), (0.0, levels.COMMON_SIGMA[LOAD] ** 2)
-        self._angle, self._moved = 0.0, set[int]()
+        self._angle, self._moved, self._banks_doubted = 0.0, set[int](), False
+        self._banks = _shunt_banks(area.network)
         super().__init__(area, readings, settings)
 
     def bind(self) -> None:
@@ -67,7 +87,7 @@ class FieldState(AreaState):
     def _meters_and_unknowns(self) -> tuple[Measurements, Unknowns]:
         readings, network = self.readings, self.network
         meters = Measurements(network, readings.meter_kinds, readings.meter_sites, relays=True)
-        return meters, Unknowns(network, meters, readings.taps + _banks(network), field=True)
+        return meters, Unknowns(network, meters, readings.taps + self._banks, field=True)
 
     # The prior.
 
@@ -107,7 +127,7 @@ class FieldState(AreaState):
         if branch in self.held:
             return self.held[branch], HELD
         if branch in readings.reported and branch not in readings.corrected:
-            return readings.reported[branch], HELD
+            return readings.reported[branch], max(self.doubted.get(branch, 0) ** 2 / 2, HELD)
         if branches.steps[branch]:
             chance = self.bank_chances(branch)
             mean = float(chance @ np.arange(len(chance)))
@@ -120,13 +140,16 @@ class FieldState(AreaState):
         return filed, _TAP_ALONE**2 if branches.regulated[branch] else HELD
 
     def bank_chances(self, branch: int) -> Floats:
-        """Of each number of steps in service, for a bank with no report to go by."""
+        """Of each number of steps in service."""
         branches = self.network.branches
         steps = int(branches.steps[branch])
-        if branches.switched[branch] or branch in self.readings.corrected:
+        likely, its_chance = self.readings.reported.get(branch), _AS_REPORTED
+        if branch in self.readings.corrected or (likely is None and branches.switched[branch]):
             return np.full(steps + 1, 1 / (steps + 1))
-        chance = np.full(steps + 1, (1 - _AS_FILED) / steps)
-        chance[branches.closed[branch]] = _AS_FILED
+        if likely is None:
+            likely, its_chance = branches.closed[branch], _AS_FILED
+        chance = np.full(steps + 1, (1 - its_chance) / steps)
+        chance[int(likely)] = its_chance
         return chance
 
     def _move_unknowns(self, value: Floats) -> list[int]:
@@ -268,7 +291,8 @@ class FieldState(AreaState):
         self.lawless.clear()
 
     def start_from_prior(self, within_ratings: bool) -> None:
-        self._scales, self.held = levels.Scales(), {}
+        self._scales, self.held, self.doubted = levels.Scales(), {}, {}
+        self._banks_doubted = False
         self.restate(from_prior=True)
         super().start_from_prior(within_ratings)
         clipped, self.power = self.power, self.prior.pseudo
@@ -276,7 +300,8 @@ class FieldState(AreaState):
             self.power[: len(clipped)], self.power[len(clipped) :] = clipped, 0
 
     def start_from_last(self) -> AnyOf:
-        default, self.held = self.readings.default, self.at_limits()
+        default, self.held, self.doubted = self.readings.default, self.at_limits(), {}
+        self._banks_doubted = False
         change, self._forecast = default.pseudo - self._forecast, default.pseudo
         self.power = self.power.copy()
         self.power[: len(change)] += change * ~self.readings.read
@@ -296,12 +321,16 @@ class FieldState(AreaState):
         read = np.clip(readings.prior.pseudo[:, 0], -2 * rated, 5 * rated)  # against wild ones
         noise = np.minimum(readings.prior.variance[:, 0], 25 * rated**2).sum()
         scatter = PSEUDO_SHARE**2 * float(rated @ rated) + float(noise)
-        free = np.count_nonzero(self.unknowns.free[: len(self.unknowns.branches)])
-        return Hints(offset, float(read.sum()), float(rated.sum()), scatter, int(free))
+        counts = self._count_free(), len(self.network.regulators.branch)
+        return Hints(offset, float(read.sum()), float(rated.sum()), scatter, *counts)
+
+    def _count_free(self) -> int:
+        branches, free = self.unknowns.branches, self.unknowns.free
+        return int(np.count_nonzero(free[: len(branches)])) + len(self.held)
 
     def take_hints(self, hints: Hints) -> None:
         """Centre the angle reference on the phasors, and the load level on the loads read."""
-        offset, read_kw, rated_kw, scatter, _ = hints
+        offset, read_kw, rated_kw, scatter, *_ = hints
         self._angle = float(np.degrees(np.arctan2(offset[1], offset[0])))
         mean, variance = 0.0, levels.COMMON_SIGMA[LOAD] ** 2
         if rated_kw:
@@ -312,24 +341,54 @@ class FieldState(AreaState):
         self.unknowns.value[own + ANGLE] = self._angle
         self.restate()
 
-    def adapt(self) -> AnyOf:
-        """After a rough fit: scale the scatter to the levels, and stop taps at their limits."""
-        scales, self._scales = self._scales, levels.Scales.at(self.unknowns.common)
-        held, self.held = self.held, self.held | self.at_limits()
+    def adapt(self, doubt_reports: bool) -> Adapted:
+        """After a rough fit: scale the scatter to the levels, and look at the taps' relays."""
+        before = self._scales, self.held, self.doubted
+        self._scales = levels.Scales.at(self.unknowns.common)
+        self.held = self.held | self.at_limits()
+        if doubt_reports:
+            self.doubted = self._against_law() | self.doubted
+        odd_kvar = abs(self.unknowns.common[KVAR]) > _ODD_KVAR * levels.COMMON_SIGMA[KVAR]
+        banks_first = bool(doubt_reports and odd_kvar and not self._banks_doubted)
+        if banks_first:  # before the level's own prior gives way
+            steps, reported = self.network.branches.steps, self.readings.reported
+            self.doubted |= {b: 0.7 * steps[b] for b in self._banks if b in reported}
+            self._scales, self._banks_doubted = self._scales._replace(kvar_level=1.0), True
         self.restate()
-        return held != self.held or scales != self._scales
+        changed = banks_first or before != (self._scales, self.held, self.doubted)
+        return Adapted(changed, self._count_free())
+
+    def _relay_errors(self) -> Floats:
+        """Each regulator's relay voltage less its target; zero where it is dead."""
+        live = self.meters.live(self.no_load_voltage)
+        return (self.residuals(self.voltage) * live)[len(self.readings.meter_rows) :]
+
+    def _against_law(self) -> dict[int, float]:
+        """The reported taps that their controls would move at once by several steps."""
+        branches, laws, found = self.network.branches, self.network.regulators, {}
+        for law, error in enumerate(self._relay_errors().tolist()):
+            branch = int(laws.branch[law])
+            if branch in self.readings.reported and branch not in self.readings.corrected:
+                tap, step = self.readings.reported[branch], branches.tap_step[branch]
+                move = -error if branches.on_tap_winding(branch)[laws.conductor[law]] else error
+                move = (
+                    np.clip(tap + move, branches.tap_low[branch], branches.tap_high[branch]) - tap
+                )
+                if abs(move) > laws.band[law] / 2 + _AGAINST_LAW_PU and step > 1e-4:
+                    found[branch] = float(step * round(move / step))
+        return found
 
     def at_limits(self) -> dict[int, float]:
         """The unreported taps that are past a limit, or near one with their relay out of band."""
         unknowns, branches, laws = self.unknowns, self.network.branches, self.network.regulators
-        relays = self.residuals(self.voltage)[len(self.readings.meter_rows) :]
-        out_of_band, found = laws.branch[np.abs(relays) > laws.band / 2].tolist(), {}
+        out_of_band, found = laws.branch[abs(self._relay_errors()) > laws.band / 2].tolist(), {}
         for branch, tap, free in zip(
             unknowns.branches, unknowns.value, unknowns.free, strict=False
         ):
             low, high = branches.tap_low[branch], branches.tap_high[branch]
             margin = branches.tap_step[branch] * (1.5 if branch in out_of_band else -1)
-            if (free or branch in self.held) and min(tap - low, high - tap) < margin:
+            estimated = (free or branch in self.held) and branch not in self.doubted
+            if estimated and min(tap - low, high - tap) < margin:
                 found[branch] = float(low if tap - low < high - tap else high)
         return found
 
@@ -345,8 +404,7 @@ class FieldState(AreaState):
         self.lighter = sigmas
 
 
-def _banks(network: Network) -> list[int]:
-    """The shunt capacitors."""
+def _shunt_banks(network: Network) -> list[int]:
     branches = network.branches
     found = np.flatnonzero(
         np.char.startswith(branches.names, "Capacitor.") & (branches.closed >= 0)

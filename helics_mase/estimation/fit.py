@@ -19,7 +19,7 @@ from helics_mase.network.areas import Layout
 START_PU = 1e-2  # the meters are looked at after a sweep this small, which leaves about 1e-4
 _ROUGH_PU = 1e-3
 _BEFORE_FALLBACK = 100
-_MOST_ADAPTATIONS = 4
+_MOST_ADAPTATIONS = 5
 _LIGHTENINGS = (0.6, 0.5, 0.3, 0.1, 0.0)  # each a share of the load before it
 _FELL_BACK = "the gradient method was too slow, so Gauss-Newton took over; use --method newton"
 
@@ -28,7 +28,12 @@ class Fit:
     """`cold` says that the areas' voltages are no place to start from."""
 
     def __init__(
-        self, areas: Areas, layout: Layout, settings: Settings, simulator: Simulator | None
+        self,
+        areas: Areas,
+        layout: Layout,
+        settings: Settings,
+        simulator: Simulator | None,
+        whole_steps: bool,
     ) -> None:
         self._areas, self._settings = areas, settings
         self.flow = PowerFlow(areas, layout, settings, simulator)
@@ -36,6 +41,7 @@ class Fit:
         self.size = StepSize(areas, settings)
         self.cold = True
         self.free_positions = 0  # taps and banks that are being estimated
+        self._laws, self._doubts_reports = 0, whole_steps and settings.bad_data
 
     @property
     def by_newton(self) -> bool:
@@ -84,7 +90,7 @@ class Fit:
         if areas.field:
             hints = yield from areas.call(FieldState.hints)
             areas.ask(FieldState.take_hints, hints)
-            self.free_positions = hints.free_positions
+            self.free_positions, self._laws = hints.free_positions, hints.laws
 
     def run(self, warm: bool, adapts: bool = False) -> Rounds[Progress]:
         """Raises ConvergenceError when there is not even an iterate to show.
@@ -131,10 +137,15 @@ class Fit:
         if (yield from self._weigh(ammeters=False)):
             yield from self._converge(way, rough if areas.field else tolerance, most)
             yield from self._weigh()
-        for _ in range(_MOST_ADAPTATIONS if areas.field and (adapts or self.free_positions) else 0):
+        adapts = areas.field and bool(adapts or self.free_positions or self._laws)
+        for _ in range(_MOST_ADAPTATIONS * adapts):
             yield from self._converge(way, rough, most)
-            if not (yield from areas.call(FieldState.adapt)):
+            changed, self.free_positions = yield from areas.call(
+                FieldState.adapt, self._doubts_reports
+            )
+            if not changed:
                 break
+            way = "careful" if self.free_positions and way == "newton" else way
             yield from self._take_held(way)
         return (yield from self._converge(way, tolerance, most))
 

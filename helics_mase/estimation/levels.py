@@ -25,6 +25,7 @@ COMMON_SIGMA[common.PSEUDO] = 1.0  # the loads' power readings may be off togeth
 COMMON_SIGMA[common.IMPEDANCE] = 0.08  # the logarithm of a factor on every line
 COMMON_SIGMA[common.ANGLE] = 30.0  # degrees, about the phasors' mean offset
 
+_OWN_SCATTER = 0.46  # of a load about the levels, as a share of what they give it
 _LEAST_SCALE = 0.15
 _SCALE_STEP = 1.2
 _LEAST_LOAD = 0.3  # of the ratings: a lower level is more likely PV's doing
@@ -107,7 +108,8 @@ class Model:
             own_sigma[follows, 1] *= _POWER_FACTOR * np.maximum(ratio, _LEAST_SCALE)
             own_loading[common.KVAR, follows, 1] *= ratio
             unread[follows, 1] = False
-            own_sigma *= np.where(unread, scales[:2], np.where(pv & ~read, scales.pv, 1))
+            own_sigma *= np.where(pv & ~read, scales.pv, 1)
+            own_sigma *= np.where(unread, np.multiply(scales[:2], _OWN_SCATTER / PSEUDO_SHARE), 1)
             own_loading[common.LOAD] = rated * unread
             own_loading[common.PV] = rated * (pv & ~read)
             turned = own_loading[common.LOAD][whole] * self.phases[:, None]

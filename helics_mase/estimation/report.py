@@ -88,10 +88,14 @@ class FieldReport(AreaReport):
         names, reported = state.network.branches.names, state.readings.reported
         contradicted = [
             Rejection(
-                "closed", str(names[branch]), reported[branch], np.nan, "the meters contradict it"
+                "closed" if state.network.branches.steps[branch] else "tap",
+                str(names[branch]),
+                reported[branch],
+                np.nan,
+                f"the meters show {position:.5g}, which is used instead",
             )
-            for branch in state.switched
-            if branch in reported
+            for branch, position in (state.switched | state.held).items()
+            if reported.get(branch, position) != position and branch not in state.readings.corrected
         ]
         return plain._replace(
             sigma_pu=np.sqrt(v_variance + self._switches.doubt)

@@ -72,7 +72,9 @@ class Snapshot:
         whole_steps: bool,
     ) -> None:
         self._areas, self._settings = areas, settings
-        self._fits = [Fit(areas, layout, settings, simulator) for _ in ("exact", "field")]
+        self._fits = [
+            Fit(areas, layout, settings, simulator, whole_steps) for _ in ("exact", "field")
+        ]
         self.absent: set[int] = set()  # the areas that were stale in the last step
         self.survey = Survey(0, False, 0.0, 0.0)
         self._whole_steps = whole_steps
@@ -201,7 +203,8 @@ class Snapshot:
         found = yield from self._explain(warm)
         if not self._settings.bad_data or areas.stale:
             return found
-        doubtful = found.troubled or found.far_fetched or found.assessment.suspicious(1e-3)
+        misfit = found.assessment.suspicious(0.05 if found.blamed else 1e-3)
+        doubtful = found.troubled or found.far_fetched or misfit
         if doubtful or (yield from areas.call(AreaSwitches.count_zeros)) > 1:
             found = yield from self._try_switches(found, last if warm else ())
         blamed = found.blamed > max(2, found.assessment.freedom / 4)

@@ -16,6 +16,7 @@ from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds
 from helics_mase.estimation.field import FieldState
 
 _SURE = 0.95
+_AS_REPORTED = 4.0  # the odds that a tap is where it is reported, although that breaks its law
 _AT_LIMIT = 300.0  # the odds of a limit against any other step, for a tap that breaks its law
 _MOST_PASSES = 12  # then the rest are held together, so that time stays linear in the feeder
 
@@ -53,9 +54,9 @@ class AreaPositions:
                 continue
             variance = max(self._variances.unknowns[number], 1e-16)
             likelihood = -((steps - found[number]) ** 2) / variance / 2
-            if state.network.branches.steps[branch]:  # its real prior replaces the Gaussian one
+            if (chances := self._chances(branch, steps)) is not None:
                 likelihood += (steps - unknowns.mean[number]) ** 2 / unknowns.variance[number] / 2
-                likelihood += np.log(state.bank_chances(branch))
+                likelihood += np.log(chances)
             elif branch in state.lawless:
                 likelihood[[0, -1]] += np.log(_AT_LIMIT)
             chance = np.exp(likelihood - likelihood.max())
@@ -64,6 +65,19 @@ class AreaPositions:
             median = int(np.searchsorted(chance.cumsum(), 0.4999))
             self._likeliest[branch] = float(steps[median]), float(chance[median])
         return Odds(len(self._likeliest), max((c for _, c in self._likeliest.values()), default=0))
+
+    def _chances(self, branch: int, steps: Floats) -> Floats | None:
+        """The prior that the Gaussian one stood in for, if any."""
+        state = self._state
+        if state.network.branches.steps[branch]:
+            return state.bank_chances(branch)
+        if branch not in state.doubted:
+            return None
+        # Either it is held there by hand, or it is where its control puts it.
+        off, move = steps - state.readings.reported[branch], state.doubted[branch]
+        chances = np.exp(-(((off - move) / (0.008 + 0.3 * abs(move))) ** 2) / 2) + 0.01
+        chances[np.abs(off).argmin()] += _AS_REPORTED * chances.sum()
+        return chances
 
     def keep_fractional(self) -> None:
         state, solution, variances = self._state, self._residuals.solutions[0], self._variances
@@ -76,6 +90,10 @@ class AreaPositions:
     def hold(self, least_chance: float) -> Count:
         """Returns how many are left."""
         sure = {b: step for b, (step, chance) in self._likeliest.items() if chance >= least_chance}
+        for branch in sure.keys() & self._state.doubted.keys():
+            reported = self._state.readings.reported[branch]  # which may lie between two steps
+            if abs(sure[branch] - reported) < self._state.network.branches.tap_step[branch] / 2:
+                sure[branch] = reported
         self._state.held |= sure
         self._state.restate()
         return len(self._likeliest) - len(sure)
