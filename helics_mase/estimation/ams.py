@@ -13,6 +13,7 @@ from helics_mase.channels import Channels
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Reply, Request, Solving
+from helics_mase.estimation.conjugate import AreaDirections
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.gauss_newton import AreaNewton
 from helics_mase.estimation.gradient import AreaGradient
@@ -32,12 +33,19 @@ class Model:
     def __init__(self, state: AreaState) -> None:
         self.state, self.report = state, AreaReport(state)
         gradient, residuals = AreaGradient(state), AreaResiduals(state)
-        parts = [state, gradient, residuals, AreaFlow(state), AreaNewton(state)]
-        parts.append(AreaCurvature(state, gradient))
+        newton = AreaNewton(state)
+        parts = [
+            state,
+            gradient,
+            residuals,
+            newton,
+            AreaFlow(state),
+            AreaCurvature(state, gradient),
+        ]
         if isinstance(state, FieldState):
             positions, switches = AreaPositions(state, residuals), AreaSwitches(state, residuals)
             self.report = FieldReport(state, positions, switches)
-            parts += [positions, switches]
+            parts += [positions, switches, AreaDirections(state, newton)]
         self.parts = {
             kind.__name__: part
             for part in (*parts, self.report)

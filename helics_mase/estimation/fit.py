@@ -7,6 +7,7 @@ from contextlib import suppress
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.area import AreaState, Switching
 from helics_mase.estimation.boundary import Areas, Rounds
+from helics_mase.estimation.conjugate import Directions
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.gauss_newton import Newton
 from helics_mase.estimation.gradient import Gradient
@@ -180,6 +181,9 @@ class Fit:
             return (yield from self.newton.iterate(tolerance_pu, most))
         if way == "careful":
             return (yield from self.newton.descend(tolerance_pu, most))
+        if areas.field:
+            steps = Directions(areas, self.newton).step
+            return (yield from self.newton.descend(tolerance_pu, most, steps))
         if self._settings.step == "conjugate":
             return (yield from self.gradient.converge(Conjugate(areas), tolerance_pu, most))
         yield from self.size.calibrate()

@@ -6,6 +6,7 @@ so the exact model's bounds hold at every round.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.area import AreaState, distance
 from helics_mase.estimation.bad_data import AreaResiduals
-from helics_mase.estimation.boundary import Areas, Peak, Rounds, Solving, Sum, Sums
+from helics_mase.estimation.boundary import Answer, Areas, Peak, Rounds, Solving, Sum, Sums
 from helics_mase.estimation.power_flow import DRIFT_PU, PowerFlow
 from helics_mase.estimation.progress import Progress
 
@@ -97,14 +98,17 @@ class AreaNewton:
         return distance(state.voltage, voltage)
 
     def step_field(self) -> Solving[Peak]:
-        state, self._before = self._state, self._iterate()
+        state = self._state
         new = yield from state.optimality.solve_change(self._wanted())
         pull = state.elements.alpha_beta(state.voltage, new.multiplier).reshape(-1)
         own = state.x_prior.pseudo[: len(pull)] - state.x_prior.variance[: len(pull)] * pull
-        state.x = np.append(own, state.unknowns.value + new.unknowns)
-        state.voltage, state.multiplier, state.nu, _ = new
-        self._after = self._iterate()
-        return distance(state.voltage, self._before.voltage)
+        return self.move_to(*new[:3], np.append(own, state.unknowns.value + new.unknowns))
+
+    def move_to(self, voltage: Complexes, multiplier: Complexes, nu: Floats, x: Floats) -> Peak:
+        state, self._before = self._state, self._iterate()
+        self._after = _Iterate(voltage, multiplier, nu, x)
+        state.voltage, state.multiplier, state.nu, state.x = self._after
+        return distance(voltage, self._before.voltage)
 
     def dual_slopes(self) -> Sums:
         """The dual cost's slope along the last round's step, which took no notice of new bounds."""
@@ -204,17 +208,26 @@ class Newton:
             return 1.0
         return min(max(self._share * turn.undone / turn.turned, _LEAST_SHARE), _MOST_SHARE)
 
-    def descend(self, tolerance_pu: float, most: int) -> Rounds[Progress]:
+    def fresh_step(self) -> Rounds[Answer[float]]:
+        self._areas.ask(AreaNewton.refactor)
+        return (yield from self._areas.solve(AreaNewton.step_field))
+
+    def descend(
+        self,
+        tolerance_pu: float,
+        most: int,
+        find: Callable[[], Rounds[Answer[float]]] | None = None,
+    ) -> Rounds[Progress]:
         """The field model's careful way: from a power flow, through power flows, downhill.
 
-        A free tap needs it too, as a linear step leaves huge currents in a regulator.
+        A free tap needs it too, as a linear step leaves huge currents in a regulator. `find` gives
+        each step, in place of a factorisation.
         """
         areas, progress, self._share = self._areas, Progress(), 1.0
         cost, collapses = areas.ask(AreaResiduals.assess), 0
         for number in range(min(most, _MOST_ROUNDS)):
             last = progress.last
-            areas.ask(AreaNewton.refactor)
-            step = yield from areas.solve(AreaNewton.step_field)
+            step = yield from (find or self.fresh_step)()
             turn = yield from areas.call(AreaNewton.turn, number > 0)
             change, before = step.total, cost.total.chi_square
             if not change < np.inf:
@@ -239,7 +252,7 @@ class Newton:
                     if cost.total.chi_square < before:
                         break
                 share /= 2
-            self._share, self.needs_factor = share, change > DRIFT_PU
+            self._share, self.needs_factor = share, change > DRIFT_PU or bool(find)
             if change < tolerance_pu:
                 return progress.done()
-        return progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
+        return progress.failed(f"the fit did not converge in {len(progress.changes)} iterations")

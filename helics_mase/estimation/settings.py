@@ -31,9 +31,7 @@ class Settings:
     def allows_field(self) -> bool:
         """The paper's own variants of the gradient method are for its exact model."""
         as_usual = (self.feedback, self.sensitivities) == ("areas", "operating")
-        return as_usual and (
-            self.method == "newton" or (self.step != "fixed" and not self.step_size)
-        )
+        return as_usual and (self.method == "newton" or self.step == "conjugate")
 
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():
@@ -54,7 +52,4 @@ class Settings:
         ):
             raise InputError('feedback and sensitivities need method = "gradient", and no fallback')
         if self.model == "field" and not self.allows_field:
-            raise InputError(
-                'model = "field" needs the default feedback and sensitivities, and an automatic '
-                'step that is not "fixed"'
-            )
+            raise InputError('model = "field" needs the default feedback, sensitivities and step')
