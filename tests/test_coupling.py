@@ -68,7 +68,7 @@ TYPES = {
 }
 TOPICS = {f"{owner}/{topic}": kind for owner in ("dso", "ams1") for topic, kind in TYPES.items()}
 TOPICS |= {"ams1/elements": "string", "ams1/p_kw": "vector", "ams1/q_kvar": "vector"}
-TOPICS |= {"grid/v_pu": "vector"}
+TOPICS |= {"grid/v_pu": "vector", "dso/model": "string"}
 PLANS = {
     "each": {"timing": {"period": S, "offset": S / 2}, "until": (STEPS + 1.5) * S},
     "fast": {"timing": {"period": 0.1}, "until": 2.5},

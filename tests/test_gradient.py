@@ -18,6 +18,7 @@ LINES = {
     "e": ("d", 0.6 + 0.4j, 0.2 + 0.1j),
     "f": ("d", 0.7 + 0.9j, 0.3 + 0.3j),
 }
+COUPLE = ("AreaGradient.couple", False, [])
 OHMS_PER_PU = 7.2**2 * 1000  # with powers in kVA
 
 
@@ -83,10 +84,8 @@ def test_the_messages_are_the_papers_sums_and_coupling_terms(tmp_path, exchanges
     rotation = np.exp(-2j * np.pi / 3 * np.arange(phases))
     for area, root, members in (("ams1", "b", "bc"), ("ams2", "d", "def")):
         talk = [(request, reply) for _, request, reply in exchanges if reply.area == area]
-        last = max(
-            n for n, (request, _) in enumerate(talk) if "find_gradient" in dict(request.tasks)
-        )
-        up = talk[last][1].reduced.view(complex) / rotation
+        last = max(n for n, (request, _) in enumerate(talk) if request.calls[-1:] == [COUPLE])
+        up = talk[last][1].equivalent.reduced.view(complex) / rotation
         own = [sum(nu.get(f"{bus}.{p + 1}", 0) for bus in members) for p in range(phases)]
         assert up / 2 == pytest.approx(own, rel=1e-7)
 
@@ -139,8 +138,8 @@ def test_the_gradient_matches_finite_differences_of_opendss(exchanges, name):
 
     ours = {}
     for agent in {agent for agent, _, _ in exchanges}:
-        state = agent.state
-        alpha_beta = state.elements.sense(state.voltage, state.multiplier)
+        state = agent.model.state
+        alpha_beta = state.elements.alpha_beta(state.voltage, state.multiplier)
         ours |= dict(zip(state.network.injections.names, alpha_beta, strict=True))
     injections = world.network.injections
     expected = np.zeros_like(estimate.power)
@@ -180,7 +179,7 @@ def test_a_rounds_messages_do_not_grow_with_the_area(exchanges, method):
         world.estimator([root], method=method).estimate(*readings)
         sizes.append(
             [
-                (len(wire.encode(vars(request))), len(wire.encode(vars(reply) | {"peaks": {}})))
+                (len(wire.encode(vars(request))), len(wire.encode(vars(reply))))
                 for _, request, reply in exchanges
                 if reply.area == "ams1" and not request.closes_step
             ]
@@ -245,9 +244,9 @@ def test_loads_that_the_feeder_cannot_carry_are_reported(method):
 def test_bounds_hold_and_a_reading_far_outside_widens_them():
     world = tiny("tie")
     row = world.network.injections.index["load.a9"]  # rated at 330 kW
-    near = world.estimator().estimate(*Readings.of([("p_kw", "Load.a9", 700, 50)]))
+    near = world.estimator(model="exact").estimate(*Readings.of([("p_kw", "Load.a9", 700, 50)]))
     assert (near.power[row, 0], near.widened) == (660, ())
-    far = world.estimator().estimate(*Readings.of([("p_kw", "Load.a9", 900, 50)]))
+    far = world.estimator(model="exact").estimate(*Readings.of([("p_kw", "Load.a9", 900, 50)]))
     assert (far.power[row, 0], far.widened) == (pytest.approx(900), ("Load.a9",))
 
 

@@ -51,7 +51,7 @@ def test_newton_with_pv_at_its_bound_at_night(tmp_path, sigma):
     world = feeder(tmp_path, irradiance=1)
     loads = [200, 66] * np.random.default_rng(0).uniform(0.7, 1.3, (9, 1))
     nodes = [f"{bus}.{n}" for bus in "abc" for n in "123"]
-    found = world.estimator(method="newton").estimate(
+    found = world.estimator(model="exact", method="newton").estimate(
         *exact(world, [*loads, [0, 0]], v_pu=(nodes, sigma))
     )
     assert found.converged and not found.rejected
@@ -67,12 +67,18 @@ def test_a_rated_power_factor_of_one_is_not_held_against_the_meters(tmp_path, me
     assert world.error(found) < 5e-4
 
 
-def test_loads_beyond_their_bounds_get_a_warning(tmp_path):
+def test_loads_beyond_their_bounds_get_a_warning_or_the_field_model(tmp_path):
     world = feeder(tmp_path)
     readings = exact(world, [[480, 160]] * 9, flow_kw=(HEAD, np.nan), v_pu=(END, 0.002))
-    done = estimate(world.path, write(tmp_path / "in.csv", (0, readings)), tmp_path / "out.csv")
+    arguments = world.path, write(tmp_path / "in.csv", (0, readings)), tmp_path / "out.csv"
+    done = estimate(*arguments, "--model", "exact")
     assert done.exit_code == 0
     assert "does not fit the readings" in done.stderr
+
+    done = estimate(*arguments)
+    assert done.exit_code == 0 and not done.stderr
+    found = table(tmp_path / "out.csv").set_index("node").v_pu
+    assert found[END].to_numpy() == pytest.approx(readings.value[3:], abs=1e-3)
 
 
 def test_the_phases_of_an_unbalanced_customer_add_up(tmp_path):
@@ -87,6 +93,7 @@ def test_the_command_falls_back_on_newton_unless_a_method_is_named(tmp_path):
     world = feeder(tmp_path)
     readings = exact(world, [[150, 40]] * 8 + [[300, 90]], v_pu=([*END, "a.1", "b.2"], 0))
     arguments = world.path, write(tmp_path / "in.csv", (0, readings)), tmp_path / "out.csv"
+    arguments += "--model", "exact"
     done = estimate(*arguments)
     assert done.exit_code == 0 and "Gauss-Newton took over" in done.stderr
     found = table(tmp_path / "out.csv").set_index("node").v_pu

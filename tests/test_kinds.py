@@ -5,6 +5,7 @@ import pytest
 from worlds import METHODS, Readings, public, tiny
 
 from helics_mase import Channels, InputError
+from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.routing import locate
@@ -46,7 +47,9 @@ def test_value_matches_opendss_and_derivative_matches_finite_differences(kind):
     voltage, network = world.solve(0, POSITIONS), world.network
     channels = Channels([kind] * len(PLACES[kind]), PLACES[kind])
     meters = Measurements(network, channels.kinds, locate(network, channels))
-    meters.follow({network.branches.index["transformer.reg2"]: 1.05})
+    admittance = Admittance(network)
+    admittance.move({network.branches.index["transformer.reg2"]: 1.05})
+    meters.follow(admittance)
     value, coefficient = meters.measure(voltage)
     expected = [opendss_says(world.circuit.dss.ActiveCircuit, kind, at) for at in PLACES[kind]]
     assert value == pytest.approx(expected, rel=1e-6)
@@ -147,7 +150,8 @@ def test_nan_readings_are_skipped_and_unread_loads_take_their_ratings(method):
         0,
         *(n for n, at in enumerate(readings.channels.locations) if at in ("Load.a7", "Load.a8")),
     ]
-    with_nan = world.estimator(2, method=method).estimate(*readings.changed(gone, np.nan))
+    estimator = world.estimator(2, model="exact", method=method)
+    with_nan = estimator.estimate(*readings.changed(gone, np.nan))
     rated = [
         (kind, name, value, value / 2)
         for name in ("load.a7", "load.a8")

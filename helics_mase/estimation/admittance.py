@@ -22,6 +22,15 @@ class Admittance:
         self.positions: dict[int, float] = {}  # tap or steps closed, by branch
         self.line_scale = 1.0
         self._slopes: dict[int, Complexes] = {}
+        self.anchored, self.anchor = np.zeros(0, np.int64), np.zeros(0, complex)
+
+    def add_anchors(self, out: Complexes, x: Complexes, transposed: bool = False) -> Complexes:
+        """Add to a right-hand side what the factors' anchors draw; see `network/ungrounded.py`."""
+        if len(self.anchored):
+            out[self.anchored] += (self.anchor.conj() if transposed else self.anchor) * x[
+                self.anchored
+            ]
+        return out
 
     def position(self, branch: int) -> float:
         return self.positions.get(branch, self.filed(branch))

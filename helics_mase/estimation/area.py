@@ -52,6 +52,8 @@ class AreaState:
         )
         self.size = len(self.network.nodes)
         self.admittance = Admittance(self.network)
+        held = np.flatnonzero(area.anchor)
+        self.admittance.anchored, self.admittance.anchor = area.owned[held], area.anchor[held]
         self.elements = Elements(self.network, phases_apart=self.field)
         links = couplings(self.admittance, self.elements)
         pattern = Pattern(np.arange(self.size), area.interior, *links)

@@ -135,11 +135,6 @@ class BlockMatrix:
         )
         return inverse
 
-    def largest_inverse_pivot(self, among: np.ndarray) -> float:
-        """Once factored. In Y, that is large where a section has almost no path to ground."""
-        inverses = self._diagonal.reshape(-1, self.block**2)[: self.pattern.interior]
-        return float(np.abs(inverses[among[self._inside]]).max(initial=0))
-
     def dense_index(self, nodes: Ints) -> Ints:
         """Where each number of the dense matrix over `nodes`, all coupled, lies in `values`."""
         count = len(nodes)

@@ -248,11 +248,6 @@ class Areas:
         """Each area's boundary block of the whole system's inverse."""
         return self._joint(system).inverse()
 
-    def largest_impedance(self) -> float:
-        """The most that a boundary node has to ground at no load, in pu per kVA."""
-        matrix = self._joint("no_load").matrix
-        return matrix.largest_inverse_pivot(np.ones(matrix.pattern.size, bool))
-
     def at_ratings(self, voltage: Complexes) -> AtRatings:
         parts = [part.ravel() for system in _BLOCK for part in self._joint(system).equivalents()]
         return AtRatings(voltage, np.concatenate(parts))

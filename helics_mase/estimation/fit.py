@@ -11,7 +11,7 @@ from helics_mase.estimation.conjugate import Directions
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.gauss_newton import Newton
 from helics_mase.estimation.gradient import Gradient
-from helics_mase.estimation.power_flow import DEEP_SAG, AreaFlow, PowerFlow, Simulator
+from helics_mase.estimation.power_flow import AreaFlow, PowerFlow, Simulator
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.step_size import Conjugate, Plain, StepSize
@@ -21,6 +21,7 @@ START_PU = 1e-2  # the meters are looked at after a sweep this small, which leav
 _ROUGH_PU = 1e-3
 _BEFORE_FALLBACK = 100
 _MOST_ADAPTATIONS = 5
+_NEAR_COLLAPSE = 0.4  # of a load's no-load voltage
 _LIGHTENINGS = (0.6, 0.5, 0.3, 0.1, 0.0)  # each a share of the load before it
 _FELL_BACK = "the gradient method was too slow, so Gauss-Newton took over; use --method newton"
 
@@ -75,7 +76,7 @@ class Fit:
                 if number == len(attempts):
                     raise
             else:
-                if flow.sag < DEEP_SAG or not lighten:
+                if flow.sag < _NEAR_COLLAPSE or not lighten:
                     break
         self.cold = False
 

@@ -21,8 +21,7 @@ from helics_mase.estimation.progress import Progress
 
 _MOST_ROUNDS = 60  # it needs about five; one that has not converged by now never will
 _SHARES = np.array([1, 0.85, 0.7, 0.55, *(0.4 * 0.5 ** np.arange(20))])
-# On an ungrounded section, each new factor's rounding can move the voltages to ground this far.
-_ROUNDING_PU = 1e-3
+_SMALL_PU = 1e-3  # a step this short is taken on trust
 _LEAST_SHARE, _MOST_SHARE = 0.02, 4.0
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 _LONGEST_PU = 0.15  # beyond this a linearisation says little
@@ -68,33 +67,29 @@ class AreaNewton:
         power = prior.clip(wanted)
         state.optimality.factor(power, prior.variance * (power == wanted))
 
-    def step_exact(self, floating: bool) -> Solving[Peak]:
+    def step_exact(self) -> Solving[Peak]:
         """Whatever the kept factor lacks goes to the right-hand side, so its age only slows things.
 
-        Solving for the new iterate spares a product with Y. On a `floating` section the factor is
-        too inexact for that, and the solve is for the change.
+        Solving for the new iterate, and not for its change, spares a product with Y.
         """
         state, self._before = self._state, self._iterate()
         kept, elements, meters = state.optimality, state.elements, state.meters
+        assert kept.voltage is not None
         voltage, multiplier, nu, _ = self._before
         power = state.prior.clip(self._wanted())
-        if floating:
-            state.power = power
-            new = yield from kept.solve_change(power)
-        else:
-            assert kept.voltage is not None
-            residual, coefficient = state.measure()
-            adjoint = elements.add_adjoint(state.zeros(), voltage, power, multiplier, kept.slopes)
-            meters.spread(adjoint, coefficient - kept.coefficient, nu)
-            currents = elements.inject(state.source_current.copy(), voltage, power, kept.slopes)
-            pull = elements.alpha_beta(kept.voltage, multiplier)
-            elements.inject(currents, kept.voltage, kept.freedom * pull)
-            misfit = residual - meters.respond(kept.coefficient, voltage)
-            misfit += (kept.variance - 1 / np.where(state.weight > 0, state.weight, 1)) * nu
-            x = kept.vector(adjoint, currents, misfit)
-            yield from kept.system.solve(x, reusable=True)
-            new = kept.split(x)
-        state.voltage, state.multiplier, state.nu, _ = new
+        residual, coefficient = state.measure()
+        adjoint = state.admittance.add_anchors(state.zeros(), multiplier, transposed=True)
+        elements.add_adjoint(adjoint, voltage, power, multiplier, kept.slopes)
+        meters.spread(adjoint, coefficient - kept.coefficient, nu)
+        currents = state.admittance.add_anchors(state.source_current.copy(), voltage)
+        elements.inject(currents, voltage, power, kept.slopes)
+        pull = elements.alpha_beta(kept.voltage, multiplier)
+        elements.inject(currents, kept.voltage, kept.freedom * pull)
+        misfit = residual - meters.respond(kept.coefficient, voltage)
+        misfit += (kept.variance - 1 / np.where(state.weight > 0, state.weight, 1)) * nu
+        x = kept.vector(adjoint, currents, misfit)
+        yield from kept.system.solve(x, reusable=True)
+        state.voltage, state.multiplier, state.nu, _ = kept.split(x)
         return distance(state.voltage, voltage)
 
     def step_field(self) -> Solving[Peak]:
@@ -167,7 +162,7 @@ class Newton:
             if areas.field:
                 change = yield from areas.solve(AreaNewton.step_field)
             else:
-                change = yield from areas.solve(AreaNewton.step_exact, self._flow.floating)
+                change = yield from areas.solve(AreaNewton.step_exact)
             drift = areas.ask(AreaNewton.drift) if fresh or not progress.changes else None
             yield from areas.round()
             progress.note(change.total)
@@ -180,7 +175,7 @@ class Newton:
                 raise ConvergenceError("Gauss-Newton's full steps do not converge")
             if fresh and (slow or careful) and not areas.field:
                 careful |= yield from self._shorten_exact(follows_on=careful)
-            careful |= fresh and slow and progress.last > _ROUNDING_PU
+            careful |= fresh and slow and progress.last > _SMALL_PU
             self.needs_factor |= careful or (slow and not fresh)
         else:
             progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
@@ -246,7 +241,7 @@ class Newton:
                         raise
                 else:
                     cost = areas.ask(AreaResiduals.assess)
-                    if (closing and number) or share * change < _ROUNDING_PU or not left:
+                    if (closing and number) or share * change < _SMALL_PU or not left:
                         break
                     yield from areas.round()
                     if cost.total.chi_square < before:

@@ -11,6 +11,7 @@ from helics_mase.estimation.block_lu import (
     Entries,
     Pattern,
     compiled,
+    complex_blocks,
     conjugate_blocks,
 )
 from helics_mase.estimation.boundary import Equivalent, Solving
@@ -46,6 +47,7 @@ class System:
         entries = Entries(self.matrix, np.where(grounded, 0, row), np.where(grounded, 0, column))
         self._y_at = entries.flat(block - 2).astype(np.uint32).reshape(-1, 4)
         self._slope_at = Entries(self.matrix, *elements.slope_nodes).flat(block - 2)
+        self._anchor_at = Entries(self.matrix, *[admittance.anchored] * 2).flat(block - 2)
         self._schur: Floats | None = None
 
     def stamp(self, slopes: Complexes | None = None) -> None:
@@ -54,6 +56,8 @@ class System:
         values[:] = 0
         more = admittance.line_scale - 1
         _stamp(values, self._y_at, admittance.y, admittance.series if more else admittance.y, more)
+        if len(admittance.anchor):
+            values[self._anchor_at] += complex_blocks(admittance.anchor)
         if slopes is not None:
             at_ends = -self._elements.slope_sign * slopes[self._elements.slope_leg]
             np.add.at(values, self._slope_at, conjugate_blocks(at_ends))

@@ -18,7 +18,6 @@ from helics_mase.network.areas import Layout
 Simulator = Callable[[Floats, dict[str, float]], Complexes]
 DRIFT_PU = 0.02  # voltages further than this from a kept factor's call for a new one
 DEEP_SAG = 0.25  # of a load's no-load voltage; a low root has lost more than this somewhere
-_FLOATING = 0.3  # pu per kVA to ground: only shunts hold such a section's voltage to ground
 _SUDDEN_SAG = 0.05
 _MOST_SWEEPS, _MOST_SETBACKS = 40, 4
 
@@ -37,17 +36,18 @@ class AreaFlow:
     def __init__(self, state: AreaState) -> None:
         self._state = state
 
-    def solve_no_load(self, start_there: bool) -> Solving[Peak]:
-        """Dead nodes come out as exactly zero. Returns the largest impedance to ground."""
-        state = self._state
-        state.no_load.stamp()
-        state.no_load.factor()
-        voltage = state.source_current.copy()
+    def solve_no_load(self, start_there: bool, again: bool = False) -> Solving[None]:
+        """Dead nodes come out as exactly zero. Solving `again` undoes what the anchors drew."""
+        state, voltage = self._state, self._state.source_current.copy()
+        if again:
+            state.admittance.add_anchors(voltage, state.no_load_voltage)
+        else:
+            state.no_load.stamp()
+            state.no_load.factor()
         yield from state.no_load.solve(voltage, reusable=True)
         state.energise(voltage)
         if start_there:
             state.voltage = voltage
-        return state.no_load.matrix.largest_inverse_pivot(voltage != 0)
 
     def linearise(self) -> None:
         state = self._state
@@ -59,7 +59,7 @@ class AreaFlow:
     def sweep(self) -> Solving[Sweep]:
         """One Newton step with the kept Jacobian: (Y - D₀) V = I_source + I(V) - D₀ V."""
         state = self._state
-        voltage = state.source_current.copy()
+        voltage = state.admittance.add_anchors(state.source_current.copy(), state.voltage)
         state.elements.inject(voltage, state.voltage, state.power, state.kept_slopes)
         yield from state.jacobian.solve(voltage, reusable=True)
         return self._move_to(voltage)
@@ -67,7 +67,7 @@ class AreaFlow:
     def sweep_linear(self) -> Solving[Sweep]:
         """v = R p + X q + ṽ, without forming R and X."""
         state = self._state
-        voltage = state.source_current.copy()
+        voltage = state.admittance.add_anchors(state.source_current.copy(), state.voltage)
         state.elements.inject(voltage, state.no_load_voltage, state.power)
         yield from state.no_load.solve(voltage, reusable=True)
         return Sweep(self._move_to(voltage).change, 0.0)
@@ -118,7 +118,6 @@ class PowerFlow:
         self._uses_no_load = self._linear or settings.sensitivities == "no_load"
         self._power = np.zeros((len(layout.elements), 2))
         self._positions: dict[str, float] = {}
-        self.floating = False  # whether a section has no ground but its shunts
         self.sag = 0.0  # of the last flow that was settled
 
     def sweep(self) -> Rounds[Answer[Sweep]]:
@@ -141,9 +140,11 @@ class PowerFlow:
 
     def settle(self, tolerance_pu: float, cold: bool = False, moved: bool = False) -> Rounds[None]:
         """Solve the power flow: from no load if `cold`; for a new admittance if `moved`."""
-        areas, no_load = self._areas, None
+        areas = self._areas
         if cold or (moved and self._uses_no_load):
-            no_load = yield from areas.solve(AreaFlow.solve_no_load, cold)
+            yield from areas.solve(AreaFlow.solve_no_load, cold)
+            if self._uses_no_load:
+                yield from areas.solve(AreaFlow.solve_no_load, cold, True)
         if cold or moved:
             areas.ask(AreaFlow.linearise)
         last, setbacks, sag_before = np.inf, 0, self.sag
@@ -157,8 +158,6 @@ class PowerFlow:
             if change > last / 4 or drift > 3 * DRIFT_PU:
                 areas.ask(AreaFlow.linearise)
             if change < tolerance_pu:
-                if no_load:
-                    self.floating = max(no_load.total, areas.largest_impedance()) > _FLOATING
                 if self.sag > max(DEEP_SAG, sag_before + _SUDDEN_SAG) and not cold:
                     # From no load, sweeps find the high root.
                     yield from self.settle(tolerance_pu, cold=True)

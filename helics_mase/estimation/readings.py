@@ -159,6 +159,9 @@ class Readings:
     def count_implausible(self) -> Count:
         return len(self.implausible)
 
+    def count_bad_voltmeters(self) -> Count:
+        return sum(self.channels.kinds[row] == "v_pu" for row in self.excluded | self.implausible)
+
     def precision(self) -> Peak:
         """How many times better than its kind's default the best meter claims to be."""
         default = self.meters.sigmas(self.meter_value, np.nan * self.meter_value)

@@ -106,6 +106,12 @@ class FieldReport(AreaReport):
             common=np.array([unknowns.common, variance[unknowns.own :], bears]),
         )
 
+    def _voltage(self) -> Complexes:
+        """In the phasor meters' reference, if there are any."""
+        return super()._voltage() * np.exp(
+            1j * np.radians(self.state.unknowns.common[common.ANGLE])
+        )
+
     def _found(self, sigma: Floats) -> list[tuple]:
         state, unknowns, branches = self.state, self.state.unknowns, self.state.network.branches
         rows = list(zip(unknowns.names, unknowns.value.tolist(), sigma.tolist(), strict=False))

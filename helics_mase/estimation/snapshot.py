@@ -24,6 +24,7 @@ from helics_mase.network.areas import Layout
 
 _MOST_BLAMED = 25
 _MOST_SWITCHINGS = 3
+_MANY_METERS = 10
 # Explanations are compared by χ², plus these for what each has to assume.
 _BLAMED, _ZERO_FLOW, _FIELD_MODEL = 14.0, 6.0, 10.0
 _LIGHTER_SIGMAS = (0.25, 0.5, 1.0, 1.5, 2.0)
@@ -102,10 +103,13 @@ class Snapshot:
         if model == "exact" or (model == "auto" and self.survey.as_in_the_paper):
             areas.field = False
             exact = yield from self._explain(warm and not was_field)
-            if model == "exact" or areas.stale or self._stands(exact):
+            if model == "exact" or areas.stale or (yield from self._stands(exact)):
                 return _outcome(exact)
         areas.field = True
-        found = yield from self._explain_field(warm_field)
+        if exact and not exact.troubled:  # one bad reading would be as bad in the field model
+            found = yield from self._first_look()
+        if not exact or exact.troubled or found.cost + _FIELD_MODEL < exact.cost:
+            found = yield from self._explain_field(warm_field)
         if exact and exact.progress.converged and exact.cost <= found.cost + _FIELD_MODEL:
             areas.field = False
             return _outcome((yield from self._explain(False)))
@@ -120,11 +124,17 @@ class Snapshot:
             return last
         return progress
 
-    def _stands(self, exact: Explanation) -> bool:
+    def _stands(self, exact: Explanation) -> Rounds[bool]:
         """Whether the exact model needs no second opinion."""
         if len(exact.progress.changes) >= self._settings.max_iterations and not exact.collapsing:
             return not exact.progress.converged or not exact.assessment.suspicious()
-        return exact.clean
+        if exact.troubled or exact.assessment.suspicious():
+            return False
+        if not exact.blamed + exact.implausible:
+            return True
+        # A fault of the model would hardly show at one voltmeter of many.
+        alone = yield from self._areas.call(Readings.count_bad_voltmeters)
+        return bool(alone) and exact.assessment.freedom >= _MANY_METERS
 
     def _try(self, warm: bool) -> Rounds[Explanation]:
         """One fit, with nothing more blamed."""
@@ -195,11 +205,20 @@ class Snapshot:
         yield from self.fit.start(False, START_PU, within_ratings=True)
         self._areas.ask(AreaState.weigh_meters)
 
+    def _forget_field(self) -> None:
+        self._switched = ()
+        self._areas.ask(AreaSwitches.forget)
+        self._areas.ask(AreaPositions.forget)
+        self._areas.ask(FieldState.doubt_sigmas, 0.0)
+
+    def _first_look(self) -> Rounds[Explanation]:
+        self._forget_field()
+        self._areas.ask(AreaState.readmit_all)
+        return (yield from self._try(False))
+
     def _explain_field(self, warm: bool) -> Rounds[Explanation]:
-        areas, last, self._switched = self._areas, self._switched, ()
-        areas.ask(AreaSwitches.forget)
-        areas.ask(AreaPositions.forget)
-        areas.ask(FieldState.doubt_sigmas, 0.0)
+        areas, last = self._areas, self._switched
+        self._forget_field()
         found = yield from self._explain(warm)
         if not self._settings.bad_data or areas.stale:
             return found
@@ -220,6 +239,8 @@ class Snapshot:
             areas.ask(AreaSwitches.remember)
             areas.ask(AreaState.readmit_all)
             yield from self._start_from_ratings()
+            faults = found.implausible + found.blamed
+            faults += yield from areas.call(AreaSwitches.count_dead_loads)
             groups = [[last] * bool(last and not taken), (yield from switches.outages(areas))]
             standing = yield from self._note_cost(found, taken)
             if not (yield from self._try(False)).progress.converged:
@@ -227,7 +248,7 @@ class Snapshot:
             groups += yield from switches.transfers(areas)
             # A configuration must first do better than the present one did with nothing blamed.
             bar = standing - found.cost + found.unblamed if math.isfinite(standing) else math.inf
-            best = yield from self._likeliest(groups, taken, bar, found.implausible + found.blamed)
+            best = yield from self._likeliest(groups, taken, bar, faults)
             if best is None or areas.stale:
                 break
             switches.configure(areas, best)
@@ -271,7 +292,8 @@ class Snapshot:
             yield from self._start_from_ratings()
         except ConvergenceError:
             return math.inf
-        return (yield from self._areas.call(Readings.count_implausible))
+        loads = self._areas.ask(AreaSwitches.count_dead_loads)
+        return (yield from self._areas.call(Readings.count_implausible)) + loads.total
 
     def _note_cost(self, found: Explanation, configuration: Configuration) -> Rounds[float]:
         """A flow of exactly nothing is far likelier on a dead line than by chance."""

@@ -101,6 +101,12 @@ class AreaSwitches:
         state, zeros = self._state, self._reads_nothing()
         return int(np.count_nonzero(zeros & (state.meters.branch >= 0)))
 
+    def count_dead_loads(self) -> Count:
+        """The elements on dead nodes whose own meters read power."""
+        state, prior = self._state, self._state.readings.prior
+        drawing = state.readings.read[:, 0] & (prior.pseudo[:, 0] ** 2 > 25 * prior.variance[:, 0])
+        return int(np.count_nonzero(drawing & ~state.elements.live[: len(drawing)]))
+
     def find_dead(self) -> Count:
         """From the power flow of the prior: the meters that read nothing, and should read more."""
         state, zeros = self._state, self._reads_nothing()

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from helics_mase.arrays import Bools, Ints, Names
+from helics_mase.arrays import Bools, Complexes, Ints, Names
 from helics_mase.network.model import GROUND, Branches, Injections, Network, Regulators, ranges
 from helics_mase.network.roots import balanced_areas, named_roots, subtree_areas
 from helics_mase.network.tree import BusTree, branch_buses, bus_tree
+from helics_mase.network.ungrounded import anchors
 
 _Table = TypeVar("_Table", Branches, Injections, Regulators)
 
@@ -29,6 +30,7 @@ class Area:
     network: Network
     interior: int  # how many nodes come before the boundary
     owned: Ints  # its own nodes, in the feeder's order; the others are its neighbours'
+    anchor: Complexes = field(default_factory=lambda: np.zeros(0, complex))  # of each own node
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,7 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
     node, user = node[node != GROUND], user[node != GROUND]
     shared = np.unique(node[node_area[node] != user])
     names = ["dso", *(f"ams{number + 1}" for number in range(len(roots)))]
-    parts, boundaries = [], []
+    parts, boundaries, anchor = [], [], anchors(network)
     for number, name in enumerate(names):
         own = np.flatnonzero(node_area == number)
         boundary = np.intersect1d(shared, np.concatenate([own, node[user == number]]))
@@ -91,7 +93,7 @@ def partition(network: Network, areas: int | Sequence[str] = 0) -> Partition:
         mine = node_area[nodes] == number
         part = replace(part, source_current=np.where(mine, part.source_current, 0))
         owned = np.flatnonzero(mine)
-        parts.append(Area(name, part, len(inside), owned[np.argsort(nodes[owned])]))
+        parts.append(Area(name, part, len(inside), owned[np.argsort(nodes[owned])], anchor[own]))
         boundaries.append(boundary)
     layout = Layout(
         names=np.array(names),
