@@ -29,7 +29,7 @@ from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND, Network
 
 _SOURCE_PU, _UNBALANCE_PU = 0.02, 0.0007
-# A tap's sigma: where its control law places it, where that or its report is wrong, and with no law.
+# A tap's sigma: when its law places it, when the law or its report is wrong, and with no law.
 _TAP_BY_LAW, _TAP_ASTRAY, _TAP_ALONE = 0.3, 0.06, 0.02
 _AGAINST_LAW_PU = 0.01  # beyond its band, so that noise and a control's delay cast no doubt
 _AS_FILED = 0.8  # the chance that a bank with no control is as the file has it,

@@ -54,7 +54,7 @@ class Scales(NamedTuple):
     def at(cls, value: Floats) -> Scales:
         """In coarse steps, so that a rough fit finds the same as a fine one."""
         kw, further, usual = 1 + value[common.LOAD], value[common.KVAR], COMMON_SIGMA[common.KVAR]
-        # PV that the model lacks takes from the kW and leaves the kvar, or it makes the loads export.
+        # PV that the model lacks takes from the kW and leaves the kvar, or makes loads export.
         hidden = max(further - usual, min(-3 * kw, _LEAST_LOAD - kw), 0)
         sizes = [
             np.hypot(kw + hidden, _HIDDEN_SCATTER * hidden),
