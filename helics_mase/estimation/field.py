@@ -19,7 +19,7 @@ from helics_mase.estimation.unknowns import ANGLE, COMMON, HELD, IMPEDANCE, LOAD
 from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND, Network
 
-_SOURCE_PU, _UNBALANCE_PU = 0.02, 0.001
+_SOURCE_PU, _UNBALANCE_PU, _SOURCE_RADIANS = 0.02, 0.001, 0.02
 _TAP_RANGE, _TAP_ALONE = 0.05, 0.02  # the sigma of a tap with a known control law, and without
 _AS_FILED = 0.8  # the chance that a bank with no control is as the file has it
 _OTHER_LOADS = 0.2  # how far the level of loads with no reading may be from that of those with one
@@ -79,6 +79,7 @@ class FieldState(AreaState):
         self.loading, unknowns.mean = made.loading, unknowns.filed.copy()
         spread, start = np.full(unknowns.count, HELD), unknowns.filed.copy()
         spread[unknowns.sources], spread[unknowns.phases] = _SOURCE_PU**2, _UNBALANCE_PU**2
+        spread[unknowns.angles] = _SOURCE_RADIANS**2
         spread[unknowns.own :] = levels.COMMON_SIGMA**2
         unknowns.mean[unknowns.own + LOAD], spread[unknowns.own + LOAD] = self._level
         unknowns.mean[unknowns.own + ANGLE] = start[unknowns.own + ANGLE] = self._angle

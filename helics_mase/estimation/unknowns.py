@@ -29,7 +29,7 @@ class Columns(NamedTuple):
 
 
 class Unknowns:
-    """In order: the taps and banks, each source, each source's phases, then the common ones.
+    """In order: the taps and banks, each source, their phases and angles, then the common ones.
 
     The exact model has only taps, held where they are reported, so that they can be tested.
     """
@@ -41,20 +41,21 @@ class Unknowns:
         self._nominal = np.append(network.source_current, 0j)
         ends = [network.branches.nodes_of(branch) for branch in branches]
         self._ends = [(nodes, nodes != GROUND) for nodes in ends]
-        sources, phases = _sources(network) if field else ([], [])
+        sources, phases, angles = _sources(network) if field else ([], [], [])
         self.sources = np.arange(len(sources)) + len(branches)
         self.phases = np.arange(len(phases)) + len(branches) + len(sources)
+        self.angles = np.arange(len(angles)) + len(branches) + len(sources) + len(phases)
         self.names = [str(network.branches.names[branch]) for branch in branches]
-        self.names += [source.name for source in sources + phases]
+        self.names += [source.name for source in sources + phases + angles]
         self.own = len(self.names)
         self.count = self.own + COMMON * field
 
         touched = [nodes[wired] for nodes, wired in self._ends]
-        touched += [source.nodes for source in sources + phases]
+        touched += [source.nodes for source in sources + phases + angles]
         self.node = np.concatenate([np.zeros(0, np.int64), *touched])  # of each entry
         self.unknown = np.repeat(np.arange(self.own), [len(nodes) for nodes in touched])
         self._source_entries = np.flatnonzero(self.unknown >= len(branches))
-        currents = [source.current for source in sources + phases]
+        currents = [source.current for source in sources + phases + angles]
         self._source_current = np.concatenate([np.zeros(0, complex), *currents])
         place = {branch: number for number, branch in enumerate(branches)}
         of_meter = np.array([place.get(branch, -1) for branch in meters.branch.tolist()], np.int64)
@@ -116,10 +117,10 @@ class _Source(NamedTuple):
     pu: float
 
 
-def _sources(network: Network) -> tuple[list[_Source], list[_Source]]:
-    """Each source as a whole, and each phase of a grounded one on its own."""
+def _sources(network: Network) -> tuple[list[_Source], list[_Source], list[_Source]]:
+    """Each source as a whole, each phase of a grounded one, and each further source's angle."""
     branches, taken = network.branches, set[int]()
-    sources, phases = [], []
+    sources, phases, angles = [], [], []
     for branch in np.flatnonzero(np.char.startswith(branches.names, "Vsource.")).tolist():
         ends, name = branches.nodes_of(branch), str(branches.names[branch])
         wired = np.flatnonzero(ends != GROUND)
@@ -132,7 +133,12 @@ def _sources(network: Network) -> tuple[list[_Source], list[_Source]]:
         conductors = branches.size[branch] // branches.terminals[branch]
         pu = float(np.abs(emf).sum() / conductors)
         sources.append(_Source(name, nodes, current / pu, pu))
+        turns = name.lower() != "vsource.source"  # the circuit's own is the reference
+        if turns:
+            angles.append(_Source(f"{name} angle", nodes, 1j * current, 0))
         if 1 < len(nodes) == conductors:
             turned = y * emf / np.abs(emf)
             phases += [_Source(f"{name}.{k + 1}", nodes, turned[:, k], 0) for k in range(len(emf))]
-    return sources, phases
+            for k in range(len(emf) * turns):
+                phases.append(_Source(f"{name}.{k + 1} angle", nodes, 1j * turned[:, k], 0))
+    return sources, phases, angles
