@@ -204,6 +204,7 @@ class AreaResiduals:
             Blame.POWER_PRIOR, pull, pull_variance * unread, state.prior.flat.variance
         )
         others = state.counted_unknowns & (np.arange(unknowns.count) >= count)
+        others[:count] = unknowns.free[:count] & (table.steps[branches] == 0)
         yield _heavy_tail(Blame.UNKNOWN_PRIOR, move, move_variance * others, unknowns.variance)
 
     def blame(self, suspect: list | None, reason: str) -> None:
