@@ -97,6 +97,44 @@ def test_taps_that_move_after_the_topology_are_found(noise):
         assert list(bench.estimator.taps.values()) == pytest.approx(moves, abs=2e-4 + 3 * noise)
 
 
+def test_a_tap_that_moves_far_is_not_blamed_on_its_only_meter():
+    bench = Bench("regulator_wye.dss")
+    bench.metered = [name for name in bench.feeder.ids if name != "REG.1"]
+    for _ in range(3):
+        bench.error(bench.read())
+    transformers = bench.feeder.dss.Transformers
+    transformers.Name("reg1")
+    transformers.Tap(0.9 * transformers.Tap())
+    assert bench.error(bench.read()) < 0.01
+    assert not bench.estimate.rejected
+
+
+def test_error_bars_allow_for_taps_that_keep_moving():
+    bench, covered = Bench("regulator_wye.dss"), []
+    for _ in range(30):
+        for transformer in bench.feeder.dss.Transformers:
+            transformer.Tap(transformer.Tap() + 0.00625 * bench.rng.integers(-1, 2))
+        bench.error(bench.read(0.001))
+        truth = np.abs(bench.feeder.volts()) / bench.feeder.base
+        covered.append(np.abs(bench.estimate.v_pu - truth) < 2 * bench.estimate.sigma_pu)
+    assert np.mean(covered) > 0.9
+
+
+def test_taps_that_stay_are_held_as_in_the_topology():
+    bench = Bench("regulator_wye.dss")
+    for _ in range(5):
+        bench.error(bench.read(0.001))
+    assert list(bench.estimator.taps.values()) == [1, 1, 1]
+
+
+def test_a_second_source_may_turn():
+    bench = Bench("two_sources.dss")
+    bench.feeder.solve("vsource.second.angle=1")
+    for _ in range(5):
+        assert bench.error(bench.read()) < 0.005
+        assert not bench.estimate.rejected
+
+
 def test_a_step_in_the_source_is_followed_at_once():
     bench = Bench()
     for _ in range(6):
@@ -113,6 +151,16 @@ def test_a_bad_meter_is_rejected(noise):
     messages[0].values[30] *= 1.08
     assert bench.error(messages) < 0.02 + 30 * noise
     assert [reading.location for reading in bench.estimate.rejected] == [bench.metered[30]]
+
+
+def test_a_bad_power_reading_is_rejected_as_it_came():
+    bench = Bench()
+    bench.metered = bench.feeder.ids
+    voltages, real, imaginary = bench.read()
+    real.values[row := np.argmax(real.values)] *= 3
+    assert bench.error((voltages, real, imaginary)) < 0.005
+    rejected = [(each.location, each.value) for each in bench.estimate.rejected]
+    assert rejected == [(f"Load.{real.ids[row]}", real.values[row])]
 
 
 def test_junk_values_are_left_out():

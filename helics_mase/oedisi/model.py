@@ -1,7 +1,7 @@
 """A `Network` that has the admittance of a `Grid`, a source, and one load at each active node.
 
-The slack's voltage is not in `Topology`, so it is estimated: the source is a reactance, across
-which free injections shift the voltage. Their kvar move its magnitude and their kW its angle.
+The core's field model estimates each `Vsource`'s voltage and each regulated branch's tap. It would
+scale any branch named `Line`, so none is: `Topology` gives the simulator's own impedances.
 """
 
 from __future__ import annotations
@@ -11,29 +11,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.network.model import GROUND, USUAL_TAPS, Branches, Injections, Network, Regulators
+from helics_mase.network.model import Branches, Injections, Network, Regulators
 from helics_mase.oedisi.no_load import grounds, no_load_voltage, phase_nodes, return_nodes
 from helics_mase.oedisi.topology import Grid
 
 _STIFFNESS = 1e4  # the source's admittance over the feeder's load; more costs digits
-_LEVEL_SIGMA_PU = 0.05  # of a slack bus's voltage, and radians of a second one's
-_UNBALANCE_SIGMA = (3e-4, 1e-3)  # of each of its phases alone: radians and pu
 _TRANSFORMER_X_OVER_R = 5.0  # above any distribution line's
 _OFF_NOMINAL = 0.003  # half a step of a regulator
+_TAPS = (0.8, 1.2, 0.0)  # over the ratio in `Topology`: lowest, highest, and no known step
 _SERIES = np.array([[1, -1], [-1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The network's nodes are the grid's, then the source's. Its elements likewise."""
+    """The network's nodes are the grid's, then the source's."""
 
     network: Network
     slack: Ints  # (S,) nodes
     phases: Bools  # (N,) the grid's nodes that are neither dead nor a neutral
     load_kva: Floats  # (N,) the rough size of each one's load
     active: Ints  # (A,) the node of each load
-    source_sigma: Floats  # (E - A, 2) of the source's free injections, whose mean is zero
-    heads: list[str]  # for each slack node, the line whose flow is that node's power reading
+    heads: list[str]  # for each slack node, the branch whose flow is that node's power reading
     regulators: list[str]  # each has a tap of 1 as `Topology` gave it
 
 
@@ -57,11 +55,13 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
     current = np.zeros(count + len(slack), complex)
     current[inner] = stiff * grid.slack_voltage
 
+    # As in OpenDSS, the one named "source" is the reference for angles.
+    names = ["source" if inner[0] in at else str(n) for n, at in enumerate(sources)]
     branches = [
-        _Branch(f"Vsource.{number}", nodes, np.diag(np.full(len(nodes), stiff)))
-        for number, nodes in enumerate(sources)
+        _Branch(f"Vsource.{name}", nodes, np.diag(np.full(len(nodes), stiff)))
+        for name, nodes in zip(names, sources, strict=True)
     ]
-    heads = [f"Line.into {name}" for name in grid.ids[slack]]
+    heads = [f"Reactor.into {name}" for name in grid.ids[slack]]
     for name, ends in zip(heads, np.column_stack([slack, inner]), strict=True):
         branches.append(_Branch(name, ends, stiff * _SERIES, 2))
     for nodes, bank in grounds(grid, load_kva):
@@ -69,16 +69,6 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
         current[nodes] += bank @ no_load[nodes]  # so that it leaves the neutral where it was
     branches += _split(grid, no_load)
 
-    legs = [*active[:, None], *sources, *inner[:, None]]
-    names = [f"Load.{name}" for name in grid.ids[active]]
-    names += [f"Load.source {number}" for number in range(len(legs) - len(active))]
-    sigma = [  # the first slack node's bus is the reference for angles
-        (_LEVEL_SIGMA_PU * len(nodes) * (inner[0] not in nodes), _LEVEL_SIGMA_PU * len(nodes))
-        for nodes in sources
-    ]
-    sigma += [_UNBALANCE_SIGMA] * len(inner)
-    at = np.concatenate(legs)
-    back = np.append(return_nodes(grid, no_load), np.full(len(inner), GROUND))[at]
     live = np.append(grid.live, np.ones(len(inner), bool))
     buses = np.append(grid.buses, [f"behind {bus}" for bus in grid.buses[slack_buses]])
     network = Network(
@@ -93,19 +83,19 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
         bus_xy=np.full((len(buses), 2), np.nan),
         branches=_table(branches),
         # Without a rating an element has no bounds; its pseudo-measurement comes as a reading.
+        # It is a net injection, so the core adds no load level of its own to what `Pseudo` found.
         injections=Injections(
-            names=np.array(names),
-            sign=np.full(len(legs), -1.0),
-            rated=np.zeros((len(legs), 2)),
-            nameplate=np.zeros((len(legs), 2)),
-            legs=np.array([len(nodes) for nodes in legs]),
-            leg_nodes=np.column_stack([at, back]),
+            names=np.char.add("Load.", grid.ids[active]),
+            sign=np.ones(len(active)),
+            rated=np.zeros((len(active), 2)),
+            nameplate=np.zeros((len(active), 2)),
+            legs=np.ones(len(active), np.int64),
+            leg_nodes=np.column_stack([active, return_nodes(grid, no_load)[active]]),
         ),
         regulators=Regulators.none(),
     )
     regulators = [b.name for b in branches if b.name.startswith("Transformer.")]
-    source_sigma = abs(stiff) * np.array(sigma)
-    return Model(network, slack, phases, load_kva, active, source_sigma, heads, regulators)
+    return Model(network, slack, phases, load_kva, active, heads, regulators)
 
 
 def _split(grid: Grid, no_load: Complexes) -> list[_Branch]:
@@ -164,7 +154,7 @@ def _table(branches: list[_Branch]) -> Branches:
         np.append(branch.y, np.zeros(branch.y.size * has_tap))
         for branch, has_tap in zip(branches, tapped, strict=True)
     ]
-    low, high, step = (np.where(tapped, usual, np.nan) for usual in USUAL_TAPS)
+    low, high, step = (np.where(tapped, each, np.nan) for each in _TAPS)
     return Branches(
         names=names,
         size=np.array([len(branch.nodes) for branch in branches]),

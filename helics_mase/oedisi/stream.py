@@ -11,41 +11,34 @@ from helics_mase.arrays import Floats, Ints
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.settings import Settings
-from helics_mase.oedisi.fit import LEAST_KW, Problem, pose
 from helics_mase.oedisi.model import build_model
 from helics_mase.oedisi.no_load import no_load_voltage
 from helics_mase.oedisi.noise import FIRST_PU, Noise
+from helics_mase.oedisi.problem import LEAST_KW, Problem, pose
 from helics_mase.oedisi.pseudo import Pseudo
 from helics_mase.oedisi.readings import Readings, read_step
 from helics_mase.oedisi.settings import Parameters
-from helics_mase.oedisi.slack import SlackHistory
-from helics_mase.oedisi.taps import TapFinder
 from helics_mase.oedisi.topology import read_topology
 
 _TOLERANCE_PU = (5e-7, 1e-3)  # rounding allows no less
 _MOST_ROUNDS = 25
 _MOST_PASSES = 8
-_VAGUE_PU = 2e-3
+_MOVED = 3.5  # sigmas between an estimated tap and the one in `Topology`
+_DOUBTED_STEPS = 20  # after such a tap, as one noisy step may not show it
 _SETTLED = 1.3  # a sigma this close to the right one gives much the same estimate
-_OUTLIER = 4.0  # sigmas
 
 
 class StreamEstimator:
-    """Carries the taps and the meters' noise from step to step, as no message gives either."""
+    """The core estimates the slack and the taps. This learns the meters' noise from its fits."""
 
     def __init__(self, topology: Topology, parameters: Parameters) -> None:
         self.grid, self._parameters = read_topology(topology), parameters
         self._voltage = no_load_voltage(self.grid)
         self._pseudo = Pseudo(self.grid, self._voltage)
         self._noise = Noise()
-        self._slack = SlackHistory()
         self._build(self.grid.equipment.node, self._pseudo.node_kva)
-        self._taps = np.ones(len(self._model.regulators))
-
-    @property
-    def taps(self) -> dict[str, float]:
-        """Each regulator's ratio over the one in `Topology`."""
-        return dict(zip(self._model.regulators, self._taps.tolist(), strict=True))
+        self.taps = dict.fromkeys(self._model.regulators, 1.0)  # over the ratios in `Topology`
+        self._doubted_for = 0  # steps
 
     @property
     def noise_pu(self) -> float:
@@ -72,18 +65,17 @@ class StreamEstimator:
     def _build(self, nodes: Ints, load_kva: Floats) -> None:
         self._model = build_model(self.grid, nodes, load_kva)
         tolerance = float(np.clip(self._parameters.tol, *_TOLERANCE_PU))
-        plain = Settings(
-            method="newton", tolerance_pu=tolerance, max_iterations=_MOST_ROUNDS, bad_data=False
+        settings = Settings(
+            model="field",
+            method="newton",
+            tolerance_pu=tolerance,
+            max_iterations=_MOST_ROUNDS,
+            uncertainty=True,
         )
-        probe, self._fit, self._screen = (
-            Estimator(self._model.network, self._parameters.areas, settings)
-            for settings in (
-                replace(plain, tolerance_pu=_TOLERANCE_PU[0]),
-                replace(plain, uncertainty=True),
-                replace(plain, uncertainty=True, bad_data=True),
-            )
+        # A reported tap holds for all later calls, so each way needs an estimator of its own.
+        self._taps_free, self._taps_filed = (
+            Estimator(self._model.network, self._parameters.areas, settings) for _ in range(2)
         )
-        self._finder = TapFinder(probe)
 
     def _admit(self, readings: Readings) -> None:
         """Give a load to each node that draws power although `Topology` lists nothing there."""
@@ -97,43 +89,35 @@ class StreamEstimator:
             nodes = np.append(self._model.active, np.flatnonzero(draws))
             self._build(nodes, np.where(draws, seen, self._model.load_kva))
 
-    def _settle(self, problem: Problem) -> tuple[Estimate, Floats, float]:
-        """Find the taps and the noise in turn, as a wrong tap looks like noise."""
-        shown, taps, least = self._noise.sigma_pu, self._taps, 0.0
+    def _solve(self, problem: Problem) -> Estimate:
+        """Free taps cost accuracy, so `Topology`'s are reported while the meters bear them out."""
+        estimate, noise = self._settle(problem, self._taps_free, np.nan, self._noise.sigma_pu)
+        if not estimate.converged:
+            return estimate
+        taps = [found for found in estimate.model if found.kind == "tap"]
+        moved = any(abs(tap.value - 1) > _MOVED * tap.sigma for tap in taps)
+        self._doubted_for = _DOUBTED_STEPS if moved else max(self._doubted_for - 1, 0)
+        if taps and not self._doubted_for:
+            filed = self._settle(problem, self._taps_filed, 1.0, noise)
+            if filed[0].converged:
+                estimate, noise = filed
+        self._noise.keep(problem.residuals(estimate, noise))
+        found = {each.location: each.value for each in estimate.model if each.kind == "tap"}
+        self.taps = dict.fromkeys(self._model.regulators, 1.0) | found
+        return replace(estimate, rejected=problem.rejected(estimate))
+
+    def _settle(
+        self, problem: Problem, core: Estimator, tap: float, shown: float
+    ) -> tuple[Estimate, float]:
+        """Estimate until the residuals show the noise that was assumed, starting from `shown`."""
+        taps, least = np.full(len(self._model.regulators), tap), 0.0
         for _ in range(_MOST_PASSES):
-            noise, before = shown, taps
-            estimate = problem.solve(self._fit, taps, noise)
-            if estimate.converged:
-                taps = self._finder.follow(problem, taps, noise, problem.misfit(estimate, noise))
-            else:  # precise meters behind a wrong tap fit no power flow, but vague ones do
-                vague = replace(problem, stated_sigma=np.fmax(problem.stated_sigma, _VAGUE_PU))
-                misfit = vague.misfit(vague.solve(self._fit, taps, noise), noise)
-                taps = self._finder.follow(vague, taps, noise, misfit)
-            moved = (taps != before).any()
-            if moved:
-                estimate = problem.solve(self._fit, taps, noise)
+            noise = shown
+            estimate = problem.solve(core, taps, noise)
             if estimate.converged:
                 shown = max(self._noise.given(problem.residuals(estimate, noise), noise), least)
             else:
                 shown = least = max(noise, min(10 * noise, FIRST_PU))
-            if not moved and 1 / _SETTLED < shown / noise < _SETTLED:
+            if 1 / _SETTLED < shown / noise < _SETTLED:
                 break
-        return estimate, taps, noise
-
-    def _solve(self, problem: Problem) -> Estimate:
-        estimate, taps, noise = self._settle(problem)
-        estimator = self._fit
-        if not np.abs(problem.misfit(estimate, noise)).max() < _OUTLIER:
-            estimator = self._screen
-            estimate = problem.solve(estimator, taps, noise)
-        if not estimate.converged:
-            return estimate
-        self._taps = taps
-        self._noise.keep(problem.residuals(estimate, noise))
-        assert estimate.sigma_pu is not None
-        slack = self.grid.slack
-        prior = self._slack.prior(estimate.v_pu[slack], estimate.sigma_pu[slack])
-        if prior is None:
-            return estimate
-        better = replace(problem, slack_prior=prior).solve(estimator, taps, noise)
-        return better if better.converged else estimate
+        return estimate, noise

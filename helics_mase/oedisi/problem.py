@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
-from helics_mase.estimation.estimate import Estimate
+from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.oedisi.model import Model
 from helics_mase.oedisi.noise import LEAST_PU
@@ -16,6 +16,7 @@ from helics_mase.oedisi.readings import Readings
 from helics_mase.oedisi.settings import Parameters
 
 LEAST_KW = 1e-3
+_POWERS = "p_kw", "q_kvar"
 _LEAST_READING = 0.1  # of a rating: the least that a reading's sigma is a share of
 _BACKSTOP = 10.0  # ratings
 _LEAST_LEFT = 0.2  # a meter that the fit follows more closely says little of its noise
@@ -23,7 +24,7 @@ _LEAST_LEFT = 0.2  # a meter that the fit follows more closely says little of it
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The channels: voltages, the elements' and slack nodes' powers, backstops, slack, taps.
+    """The channels: voltages, the elements' and slack nodes' powers, backstops, taps.
 
     A backstop is a second, vague reading of zero, which is left if the first is rejected.
     """
@@ -32,34 +33,28 @@ class Problem:
     metered: Ints  # (M,) nodes
     v_pu: Floats  # (M,)
     stated_sigma: Floats  # (M,) NaN where the noise has to be learnt
-    power: Floats  # (E + S, 2)
+    power: Floats  # (E + S, 2) delivered by each element, and drawn by each source
     power_sigma: Floats  # (E + S, 2)
     backstop_sigma: Floats  # (E, 2)
-    slack_prior: Floats  # (2, S) magnitudes and sigmas from earlier steps, or NaN
-
-    @property
-    def meters(self) -> int:
-        return len(self.metered)
+    guessed: set[tuple[str, str]]  # the kind and location of each power that no sensor reads
 
     def v_sigma(self, noise_pu: float) -> Floats:
         return np.where(np.isnan(self.stated_sigma), noise_pu, self.stated_sigma)
 
     def solve(self, estimator: Estimator, taps: Floats, noise_pu: float) -> Estimate:
-        slack, sigma = self.slack_prior
-        values = self.v_pu, self.power, 0 * self.backstop_sigma, slack, taps
-        sigmas = self.v_sigma(noise_pu), self.power_sigma, self.backstop_sigma, sigma, np.nan * taps
+        values = self.v_pu, self.power, 0 * self.backstop_sigma, taps
+        sigmas = self.v_sigma(noise_pu), self.power_sigma, self.backstop_sigma, np.nan * taps
         return estimator.estimate(
             self.channels, np.concatenate(values, axis=None), np.concatenate(sigmas, axis=None)
         )
 
-    def misfit(self, estimate: Estimate, noise_pu: float) -> Floats:
-        """The residuals over their sigmas, the voltages first; NaN unless it converged."""
-        assert estimate.power is not None
-        elements = len(estimate.power)
-        voltages = (estimate.v_pu[self.metered] - self.v_pu) / self.v_sigma(noise_pu)
-        powers = (estimate.power - self.power[:elements]) / self.power_sigma[:elements]
-        both = np.append(voltages, powers)
-        return both if estimate.converged else both * np.nan
+    def rejected(self, estimate: Estimate) -> tuple[Rejection, ...]:
+        """The sensors' readings that were left out, with the sign that they came with."""
+        return tuple(
+            replace(each, value=-each.value) if each.kind in _POWERS else each
+            for each in estimate.rejected
+            if each.kind != "tap" and (each.kind, each.location) not in self.guessed
+        )
 
     def residuals(self, estimate: Estimate, noise_pu: float) -> Floats:
         """Of the meters with no stated sigma, made up for the share that the fit has absorbed."""
@@ -84,26 +79,24 @@ def pose(
     metered = np.flatnonzero(~np.isnan(readings.v_pu) & model.phases)
     stated = readings.v_sigma[metered]
     stated[np.isnan(stated)] = parameters.voltage_sigma_pu or np.nan
-    active, slack, source = model.active, model.slack, model.source_sigma
-    sizes = np.vstack([np.hstack([load, load])[active], source])
+    active, slack, names = model.active, model.slack, model.network.injections.names.tolist()
     return Problem(
         channels=_channels(model, metered),
         metered=metered,
         v_pu=readings.v_pu[metered],
         stated_sigma=np.maximum(stated, LEAST_PU),
-        power=np.vstack([(given + mean)[active], 0 * source, readings.power[slack]]),
-        power_sigma=np.maximum(np.vstack([both[active], source, sigma[slack]]), LEAST_KW),
-        backstop_sigma=_BACKSTOP * np.maximum(sizes, 1),
-        slack_prior=np.full((2, len(slack)), np.nan),
+        power=np.vstack([-(given + mean)[active], readings.power[slack]]),
+        power_sigma=np.maximum(np.vstack([both[active], sigma[slack]]), LEAST_KW),
+        backstop_sigma=_BACKSTOP * np.maximum(np.hstack([load, load])[active], 1),
+        guessed={(_POWERS[column], names[row]) for row, column in np.argwhere(~read[active])},
     )
 
 
 def _channels(model: Model, metered: Ints) -> Channels:
     network = model.network
     pairs = [("v_pu", name) for name in network.nodes[metered].tolist()]
-    powers = [(k, name) for name in network.injections.names.tolist() for k in ("p_kw", "q_kvar")]
+    powers = [(k, name) for name in network.injections.names.tolist() for k in _POWERS]
     heads = [(kind, name) for name in model.heads for kind in ("flow_kw", "flow_kvar")]
     pairs += [*powers, *heads, *powers]
-    pairs += [("v_pu", name) for name in network.nodes[model.slack].tolist()]
     pairs += [("tap", name) for name in model.regulators]
     return Channels(*zip(*pairs, strict=True))
