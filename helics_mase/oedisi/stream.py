@@ -22,10 +22,11 @@ from helics_mase.oedisi.topology import read_topology
 
 _TOLERANCE_PU = (5e-7, 1e-3)  # rounding allows no less
 _MOST_ROUNDS = 25
-_MOST_PASSES = 8
+_MOST_PASSES = 16
 _MOVED = 3.5  # sigmas between an estimated tap and the one in `Topology`
 _DOUBTED_STEPS = 20  # after such a tap, as one noisy step may not show it
 _SETTLED = 1.3  # a sigma this close to the right one gives much the same estimate
+_FIRST_SETTLED = 1.05  # with few meters, the way down from the first guess has slow stretches
 
 
 class StreamEstimator:
@@ -111,6 +112,7 @@ class StreamEstimator:
     ) -> tuple[Estimate, float]:
         """Estimate until the residuals show the noise that was assumed, starting from `shown`."""
         taps, least = np.full(len(self._model.regulators), tap), 0.0
+        near = _SETTLED if shown < FIRST_PU else _FIRST_SETTLED
         for _ in range(_MOST_PASSES):
             noise = shown
             estimate = problem.solve(core, taps, noise)
@@ -118,6 +120,6 @@ class StreamEstimator:
                 shown = max(self._noise.given(problem.residuals(estimate, noise), noise), least)
             else:
                 shown = least = max(noise, min(10 * noise, FIRST_PU))
-            if 1 / _SETTLED < shown / noise < _SETTLED:
+            if 1 / near < shown / noise < near:
                 break
         return estimate, noise
