@@ -11,6 +11,7 @@ LEAST_PU = 1e-5  # about what a feeder's own power flow is solved to
 _MEDIAN_SIGMAS = 0.6745
 _KEPT = 400  # residuals; their median gives the noise to 6 %
 _FEWEST = 5
+_ENOUGH = 20  # these give it to a quarter
 
 
 class Noise:
@@ -22,6 +23,10 @@ class Noise:
     @property
     def sigma_pu(self) -> float:
         return _spread(self._kept, FIRST_PU)
+
+    @property
+    def learnt(self) -> bool:
+        return len(self._kept) >= _ENOUGH
 
     def given(self, residuals: Floats, assumed_pu: float) -> float:
         """The noise with these residuals too. If they are far larger, they alone count."""

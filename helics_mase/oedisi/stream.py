@@ -97,8 +97,10 @@ class StreamEstimator:
             return estimate
         taps = [found for found in estimate.model if found.kind == "tap"]
         moved = any(abs(tap.value - 1) > _MOVED * tap.sigma for tap in taps)
-        self._doubted_for = _DOUBTED_STEPS if moved else max(self._doubted_for - 1, 0)
-        if taps and not self._doubted_for:
+        self._doubted_for = max(self._doubted_for - 1, 0)
+        if moved and self._noise.learnt:  # too low a guess of the noise also looks like a move
+            self._doubted_for = _DOUBTED_STEPS
+        if taps and not moved and not self._doubted_for:
             filed = self._settle(problem, self._taps_filed, 1.0, noise)
             if filed[0].converged:
                 estimate, noise = filed
