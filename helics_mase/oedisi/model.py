@@ -19,7 +19,10 @@ _STIFFNESS = 1e4  # the source's admittance over the feeder's load; more costs d
 _TRANSFORMER_X_OVER_R = 5.0  # above any distribution line's
 _OFF_NOMINAL = 0.003  # half a step of a regulator
 _TAPS = (0.8, 1.2, 0.0)  # over the ratio in `Topology`: lowest, highest, and no known step
-_SERIES = np.array([[1, -1], [-1, 1]])
+# A slack bus lies behind an impedance that `Topology` leaves out, so it varies more than the core
+# expects of a source. Stepping the source up by this ratio widens the core's priors by as much.
+_STEP_UP = 1.5
+_HEAD = np.outer([1, -_STEP_UP], [1, -_STEP_UP])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
     slack_buses, source = np.unique(grid.node_bus[slack], return_inverse=True)
     sources = [inner[source == number] for number in range(len(slack_buses))]
     current = np.zeros(count + len(slack), complex)
-    current[inner] = stiff * grid.slack_voltage
+    current[inner] = stiff * grid.slack_voltage / _STEP_UP
 
     # As in OpenDSS, the one named "source" is the reference for angles.
     names = ["source" if inner[0] in at else str(n) for n, at in enumerate(sources)]
@@ -63,7 +66,7 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
     ]
     heads = [f"Reactor.into {name}" for name in grid.ids[slack]]
     for name, ends in zip(heads, np.column_stack([slack, inner]), strict=True):
-        branches.append(_Branch(name, ends, stiff * _SERIES, 2))
+        branches.append(_Branch(name, ends, stiff * _HEAD, 2))
     for nodes, bank in grounds(grid, load_kva):
         branches.append(_Branch(f"Reactor.ground {len(branches)}", nodes, bank))
         current[nodes] += bank @ no_load[nodes]  # so that it leaves the neutral where it was
