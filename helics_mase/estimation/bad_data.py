@@ -28,6 +28,7 @@ _FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
 _SHARED = ((-1, (1, 1)), (1, (1, 0)), (-1, (0, 1)))  # the elements' sign, and kW and kvar's part
 # Real loads have heavy tails. One that is this many sigmas off is as likely as a bad voltage meter,
 _AS_LIKELY, _FURTHEST = 8.0, 1000.0  # and none is further than this.
+_FURTHEST_UNKNOWN = 12.0  # likewise for a level, a source, a tap or the impedance
 _TAIL = 6.0  # twice the power by which a prior's density falls out there
 _FLOW_HANDICAP = 4.0  # of χ²: a flow meter is doubted only after the loads behind it
 
@@ -60,14 +61,13 @@ class Suspect(NamedTuple):
     merit: float  # the fall in χ² that blaming it brings, less its handicap
     score: float  # what is held against the limit, in sigmas
     blame: int
-    which: int  # a row of the readings, a branch, a flat state or an unknown
+    which: int  # a row of the readings, a branch, a flat state or an unknown; a common one from the end
     error: float
 
     @property
     def far_fetched(self) -> float:
         """How much less likely than a bad meter a blamed prior is, in χ²."""
-        is_prior = self.blame in (Blame.POWER_PRIOR, Blame.UNKNOWN_PRIOR)
-        return max(self.score**2 - self.merit, 1.0) if is_prior else 0.0
+        return max(self.score**2 - self.merit, 1.0) if self.blame >= Blame.POWER_PRIOR else 0.0
 
 
 class Lineup(NamedTuple):
@@ -209,11 +209,15 @@ class AreaResiduals:
         unread[at] = False
         # A generator cannot outdo its nameplate.
         unread &= np.repeat(state.network.injections.sign[state.elements.whole] < 0, 2)
-        yield _heavy_tail(
-            Blame.POWER_PRIOR, pull, pull_variance * unread, state.prior.flat.variance
-        )
+        spread, furthest = state.prior.flat.variance, np.full(len(pull), _FURTHEST)
+        yield _heavy_tail(Blame.POWER_PRIOR, pull, pull_variance * unread, spread, furthest)
         others = state.counted_unknowns & (np.arange(unknowns.count) >= count)
-        yield _heavy_tail(Blame.UNKNOWN_PRIOR, move, move_variance * others, unknowns.variance)
+        others[:count] = unknowns.free[:count] & (table.steps[branches] == 0)
+        furthest = np.full(unknowns.count, _FURTHEST_UNKNOWN)
+        furthest[unknowns.phases] = _FURTHEST
+        spread, seen = unknowns.variance, move_variance * others
+        if found := _heavy_tail(Blame.UNKNOWN_PRIOR, move, seen, spread, furthest):
+            yield found._replace(which=found.which - unknowns.count * (found.which >= unknowns.own))
 
     def blame(self, suspect: list | None, reason: str) -> None:
         """Leave a reading or a law out, doubt a position, or widen a prior."""
@@ -268,11 +272,12 @@ def _best(
     return Suspect(float(merit[best]), score, blame, int(which[best]), float(error[best]))
 
 
-def _heavy_tail(blame: Blame, value: Floats, variance: Floats, prior: Floats) -> Suspect | None:
+def _heavy_tail(
+    blame: Blame, value: Floats, variance: Floats, prior: Floats, room: Floats
+) -> Suspect | None:
     """Likewise for priors, with the error in their sigmas: the further off, the less likely."""
     value, variance = value * np.sqrt(prior), variance * prior
-    size = np.nan_to_num(np.clip(np.abs(value / variance), 1, _FURTHEST), nan=1)
-    room = np.full(len(value), _FURTHEST)
+    size = np.nan_to_num(np.clip(np.abs(value / variance), 1, room), nan=1)
     handicap = np.where(size > _AS_LIKELY, _TAIL, 2.0) * np.log(size / _AS_LIKELY)
     return _best(
         blame, np.arange(len(value)), value, variance * (variance > 1e-9), handicap, (-room, room)
@@ -294,6 +299,6 @@ def find_culprit(areas: Areas) -> Rounds[Suspect | None]:
     if not suspect.score > limit:
         return None
     reason = f"its normalised residual is {suspect.score:.1f}, over the limit of {limit:.1f}"
-    each = [list(suspect) if number == area else None for number in range(areas.count)]
+    each = [list(suspect) if a == area or suspect.which < 0 else None for a in range(areas.count)]
     areas.ask_each(AreaResiduals.blame, each, reason)
     return suspect

@@ -28,7 +28,7 @@ from helics_mase.estimation.unknowns import (
 from helics_mase.network.areas import Area
 from helics_mase.network.model import GROUND, Network
 
-_SOURCE_PU, _UNBALANCE_PU = 0.02, 0.0007
+_SOURCE_RADIANS = 0.02  # the sigma of a further source's angle
 # A tap's sigma: when its law places it, when the law or its report is wrong, and with no law.
 _TAP_BY_LAW, _TAP_ASTRAY, _TAP_ALONE = 0.3, 0.06, 0.02
 _AGAINST_LAW_PU = 0.01  # beyond its band, so that noise and a control's delay cast no doubt
@@ -99,7 +99,9 @@ class FieldState(AreaState):
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
         self.loading, unknowns.mean = made.loading, unknowns.filed.copy()
         spread, start = np.full(unknowns.count, HELD), unknowns.filed.copy()
-        spread[unknowns.sources], spread[unknowns.phases] = _SOURCE_PU**2, _UNBALANCE_PU**2
+        spread[unknowns.sources] = self.settings.source_sigma_pu**2
+        spread[unknowns.phases] = self.settings.source_unbalance_pu**2
+        spread[unknowns.angles] = _SOURCE_RADIANS**2
         spread[unknowns.own :] = levels.COMMON_SIGMA**2
         spread[unknowns.own + KVAR] *= self._scales.kvar_level**2
         unknowns.mean[unknowns.own + LOAD], spread[unknowns.own + LOAD] = self._level
@@ -287,7 +289,11 @@ class FieldState(AreaState):
 
     def readmit_all(self) -> None:
         super().readmit_all()
-        self.wider[:], self.wider_power[:], self.lighter = 1, 1, 0.0
+        self.restore_priors()
+        self.lighter = 0.0
+
+    def restore_priors(self) -> None:
+        self.wider[:], self.wider_power[:] = 1, 1
         self.lawless.clear()
 
     def start_from_prior(self, within_ratings: bool) -> None:

@@ -42,13 +42,15 @@ class Fit:
         self.gradient, self.newton = Gradient(areas, self.flow), Newton(areas, self.flow)
         self.size = StepSize(areas, settings)
         self.cold = True
+        self.searching = False  # whether the fits are trials of one explanation after another
         self.free_positions = 0  # taps and banks that are being estimated
         self._laws, self._doubts_reports = 0, whole_steps and settings.bad_data
 
     @property
     def by_newton(self) -> bool:
-        """The field model's head meters are stiff, so where Gauss-Newton may take over, it does."""
-        return self._settings.method == "newton" or (self._areas.field and self._settings.fallback)
+        """It is the field model's quicker way, so it is taken wherever the settings allow."""
+        may = self._settings.fallback or self.searching
+        return self._settings.method == "newton" or (self._areas.field and may)
 
     def prepare(self, tolerance_pu: float | None, lighten: bool = True) -> Rounds[None]:
         """Follow the taps and switches, and solve the power flow (with None, only if need be)."""

@@ -26,6 +26,8 @@ class Settings:
     memory_seconds: float = 10.0
     bad_data: bool = True
     uncertainty: bool = False
+    source_sigma_pu: float = 0.02
+    source_unbalance_pu: float = 0.0007
 
     @property
     def allows_field(self) -> bool:
@@ -41,7 +43,12 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be above zero, not {value}")
-        for name in ("iterations_per_step", "memory_seconds"):
+        for name in (
+            "iterations_per_step",
+            "memory_seconds",
+            "source_sigma_pu",
+            "source_unbalance_pu",
+        ):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be zero or more, not {getattr(self, name)}")
         if self.step_size is not None and self.step == "conjugate":

@@ -10,7 +10,7 @@ import numpy as np
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation import bad_data, switches
 from helics_mase.estimation.area import AreaState
-from helics_mase.estimation.bad_data import AreaResiduals, Assessment
+from helics_mase.estimation.bad_data import AreaResiduals, Assessment, Blame, Suspect
 from helics_mase.estimation.boundary import Areas, Rounds
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.fit import START_PU, Fit
@@ -25,6 +25,7 @@ from helics_mase.network.areas import Layout
 _MOST_BLAMED = 25
 _MOST_SWITCHINGS = 3
 _MANY_METERS = 10
+_MOST_ROUNDS = 8000  # a fit takes 15 to 150
 # Explanations are compared by χ², plus these for what each has to assume.
 _BLAMED, _ZERO_FLOW, _FIELD_MODEL = 14.0, 6.0, 10.0
 _LIGHTER_SIGMAS = (0.25, 0.5, 1.0, 1.5, 2.0)
@@ -86,6 +87,11 @@ class Snapshot:
         """That of the model in use."""
         return self._fits[self._areas.field]
 
+    @property
+    def _weary(self) -> bool:
+        """Whether the field model's searches have had their share of this step."""
+        return self._areas.field and self._areas.rounds > _MOST_ROUNDS
+
     def area_returned(self) -> bool:
         """An area that is back may have missed a factorisation, or a common unknown's move."""
         back, self.absent = bool(self.absent - self._areas.stale), set()
@@ -106,6 +112,7 @@ class Snapshot:
             if model == "exact" or areas.stale or (yield from self._stands(exact)):
                 return _outcome(exact)
         areas.field = True
+        self.fit.searching = exact is not None
         if exact and not exact.troubled:  # one bad reading would be as bad in the field model
             found = yield from self._first_look()
         if not exact or exact.troubled or found.cost + _FIELD_MODEL < exact.cost:
@@ -161,32 +168,38 @@ class Snapshot:
 
     def _explain(self, warm: bool) -> Rounds[Explanation]:
         """Fit, and blame one thing after another until the fit passes."""
-        areas, blamed, lighter = self._areas, 0, iter(_LIGHTER_SIGMAS)
+        areas, lighter, remark, costs = self._areas, iter(_LIGHTER_SIGMAS), "", []
+        blamed: list[Suspect] = []
         areas.ask(AreaState.readmit_all)
-        remark, far_fetched, costs = "", 0.0, []
         while True:
-            found = yield from self._try(warm and not blamed and not remark)
+            found = yield from self._try(warm and not costs)
             costs.append(found.cost)
-            found.far_fetched, found.unblamed = far_fetched, costs[0]
-            found.blamed, lost = blamed, found.collapsing and not found.progress.converged
+            self.fit.searching |= not found.clean
+            found.blamed, found.unblamed = len(blamed), costs[0]
+            found.far_fetched = sum(each.far_fetched for each in blamed)
+            lost = found.collapsing and not found.progress.converged
             if found.progress.converged and remark:
                 found.progress.message = remark
-            if areas.stale:
+            if areas.stale or (lost and self._weary):
                 return found
             # A free tap hides most of a meter's error from the plain tests.
             hidden = areas.field and self.fit.free_positions
             doubtful = found.failure or lost or found.assessment.suspicious() or hidden
             if self._settings.bad_data and doubtful:
-                if blamed == _MOST_BLAMED:
+                if len(blamed) == _MOST_BLAMED or len(costs) > 3 * _MOST_BLAMED:
                     found.progress.failed(
-                        f"the readings still disagree after {blamed} were rejected; check the "
+                        f"the readings still disagree after {len(blamed)} were rejected; check the "
                         "feeder model, the switch states and the sigmas"
                     )
                     return found
                 if found.failure or (lost and areas.field):
                     yield from self._start_from_ratings()  # a wild reading shows there just as well
                 if culprit := (yield from bad_data.find_culprit(areas)):
-                    blamed, far_fetched = blamed + 1, far_fetched + culprit.far_fetched
+                    if culprit.blame < Blame.LAW and areas.field:
+                        # What gave way before may have done so for this reading's sake.
+                        areas.ask(FieldState.restore_priors)
+                        blamed = [each for each in blamed if each.blame < Blame.LAW]
+                    blamed.append(culprit)
                     continue
             if lost and areas.field and (sigmas := next(lighter, None)):
                 areas.ask(FieldState.lighten, sigmas)
@@ -224,10 +237,12 @@ class Snapshot:
             return found
         misfit = found.assessment.suspicious(0.05 if found.blamed else 1e-3)
         doubtful = found.troubled or found.far_fetched or misfit
-        if doubtful or (yield from areas.call(AreaSwitches.count_zeros)) > 1:
+        doubtful = doubtful or (yield from areas.call(AreaSwitches.count_zeros)) > 1
+        if doubtful and not self._weary:
             found = yield from self._try_switches(found, last if warm else ())
         blamed = found.blamed > max(2, found.assessment.freedom / 4)
-        if blamed or (found.troubled and found.blamed + found.implausible < 2):
+        misfit = found.troubled and found.blamed + found.implausible < 2
+        if (blamed or misfit) and not self._weary:
             found = yield from self._try_sigmas(found)
         return found
 
@@ -274,6 +289,8 @@ class Snapshot:
         areas, best, settled, tried = self._areas, None, False, set()
         for group in groups:
             for configuration in [taken + more for more in group if more not in tried]:
+                if self._weary:
+                    return best
                 switches.configure(areas, configuration)
                 if (yield from self._count_implausible()) > faults:
                     continue  # it leaves live meters dead
@@ -315,6 +332,8 @@ class Snapshot:
                     f"taken as less than {100 * share:g} % of its kind's default"
                 )
                 return doubted
+            if self._weary:
+                break
         if not shares:
             return found
         areas.ask(FieldState.doubt_sigmas, 0.0)

@@ -31,6 +31,7 @@ class Tracker:
 
     def follow(self) -> Rounds[Progress]:
         areas, settings, snapshot = self._areas, self._settings, self._snapshot
+        snapshot.fit.searching = False
         # Loads that gain or lose their readings call for another choice of model.
         chooses = settings.model == "auto" and settings.allows_field
         self._survey = areas.ask(Readings.survey) if chooses else None
