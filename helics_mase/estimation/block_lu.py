@@ -48,6 +48,16 @@ class Pattern:
         below = np.searchsorted(self._keys, np.minimum(i, j) * self.size + np.maximum(i, j))
         return np.where(i == j, i, self.size + below), i < j
 
+    def towards_boundary(self, nodes: Ints) -> Ints:
+        """The interior columns of `nodes`, and all those that they are eliminated into."""
+        found: set[int] = set()
+        for column in self._rank[nodes].tolist():
+            while column < self.interior and column not in found:
+                found.add(column)
+                first, end = self.start[column : column + 2]
+                column = int(self.row[first]) if end > first else self.interior
+        return np.array(sorted(found), np.int64)
+
 
 class Entries:
     """Places in a matrix, looked up once so that values can be added there quickly and often."""
@@ -118,14 +128,17 @@ class BlockMatrix:
             x.ravel(),
         )
 
-    def inverse_on_pattern(self, boundary: Floats) -> Floats:
-        """A symmetric matrix's inverse, laid out like `values`, from its part on the boundary."""
-        p, inverse = self.pattern, np.zeros_like(self.values)
+    def inverse_on_pattern(self, boundary: Floats, columns: Ints | None = None) -> Floats:
+        """A symmetric matrix's inverse, laid out like `values`, from its part on the boundary.
+
+        With `columns`, from `Pattern.towards_boundary`, only those are filled in.
+        """
+        p, inverse = self.pattern, np.zeros(len(self.values))
         inverse[self._edge] = boundary
         first = len(self._diagonal)
         _invert_on_pattern(
             self._shape,
-            p.interior,
+            np.arange(p.interior) if columns is None else columns,
             p.start,
             p.row,
             self._diagonal,
@@ -355,7 +368,7 @@ def _backward(
 @compiled
 def _invert_on_pattern(
     shape: Shape,
-    interior: int,
+    columns: Ints,
     start: Ints,
     row: Ints,
     diagonal: Floats,
@@ -366,7 +379,7 @@ def _invert_on_pattern(
     """Takahashi's recursion: extend a symmetric inverse from the boundary to the whole pattern."""
     b = len(shape)
     flipped = np.empty(b * b)
-    for j in range(interior - 1, -1, -1):
+    for j in columns[::-1]:
         first, end = start[j], start[j + 1]
         for q in range(first, end):
             _add_product(shape, z_lower, q, -1.0, z_diagonal, row[q], lower, q, False)

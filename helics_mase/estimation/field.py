@@ -82,6 +82,7 @@ class FieldState(AreaState):
             carried = [known.get(name, np.nan) for name in self.unknowns.names]
             self.unknowns.value = np.append(carried, earlier.common)
         self.wider = np.ones(self.unknowns.count)
+        self._endless = np.outer([-np.inf, np.inf], np.ones(self.power.size + len(self.wider)))
         self.restate(from_prior=earlier is None)
 
     def _meters_and_unknowns(self) -> tuple[Measurements, Unknowns]:
@@ -93,11 +94,17 @@ class FieldState(AreaState):
 
     def restate(self, from_prior: bool = False) -> None:
         """Make the prior anew, after any change to what it rests on."""
-        unknowns, made = self.unknowns, self._model.levels(self.readings, self._scales)
+        made = self._model.levels(self.readings, self._scales)
         mean, variance = made.mean, made.variance * self.wider_power
         if self.lighter:
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
-        self.loading, unknowns.mean = made.loading, unknowns.filed.copy()
+        self.loading, self._own_prior = made.loading, (mean.reshape(-1), variance.reshape(-1))
+        self.restate_unknowns(from_prior)
+
+    def restate_unknowns(self, from_prior: bool = False) -> None:
+        """Likewise, when the elements' part stands."""
+        unknowns, (mean, variance) = self.unknowns, self._own_prior
+        unknowns.mean = unknowns.filed.copy()
         spread, start = np.full(unknowns.count, HELD), unknowns.filed.copy()
         spread[unknowns.sources] = self.settings.source_sigma_pu**2
         spread[unknowns.phases] = self.settings.source_unbalance_pu**2
@@ -111,12 +118,10 @@ class FieldState(AreaState):
             is_tap = not self.network.branches.steps[branch]
             start[number] = self.admittance.filed(branch) if is_tap else unknowns.mean[number]
         unknowns.variance = np.where(spread > HELD, spread * self.wider, HELD)
-        endless = np.full(mean.size + unknowns.count, np.inf)
         self._x_prior = Prior(
-            np.append(mean, unknowns.mean),
-            np.append(variance, unknowns.variance),
-            -endless,
-            endless,
+            np.concatenate([mean, unknowns.mean]),
+            np.concatenate([variance, unknowns.variance]),
+            *self._endless,
         )
         value = start if from_prior else np.where(np.isnan(unknowns.value), start, unknowns.value)
         reported = [branch not in self.held for branch in unknowns.branches]
@@ -223,7 +228,7 @@ class FieldState(AreaState):
 
     @property
     def x(self) -> Floats:
-        return np.append(self.power.reshape(-1) - self._common_power, self.unknowns.value)
+        return np.concatenate([self.power.reshape(-1) - self._common_power, self.unknowns.value])
 
     @x.setter
     def x(self, x: Floats) -> None:
@@ -345,7 +350,7 @@ class FieldState(AreaState):
         self._level, own = (mean, variance), self.unknowns.own
         self.unknowns.value = self.unknowns.value.copy()
         self.unknowns.value[own + ANGLE] = self._angle
-        self.restate()
+        self.restate_unknowns()
 
     def adapt(self, doubt_reports: bool) -> Adapted:
         """After a rough fit: scale the scatter to the levels, and look at the taps' relays."""

@@ -96,8 +96,10 @@ class AreaNewton:
         state = self._state
         new = yield from state.optimality.solve_change(self._wanted())
         pull = state.elements.alpha_beta(state.voltage, new.multiplier).reshape(-1)
-        own = state.x_prior.pseudo[: len(pull)] - state.x_prior.variance[: len(pull)] * pull
-        return self.move_to(*new[:3], np.append(own, state.unknowns.value + new.unknowns))
+        x = state.x_prior.pseudo.copy()
+        x[: len(pull)] -= state.x_prior.variance[: len(pull)] * pull
+        x[len(pull) :] = state.unknowns.value + new.unknowns
+        return self.move_to(new.voltage, new.multiplier, new.nu, x)
 
     def move_to(self, voltage: Complexes, multiplier: Complexes, nu: Floats, x: Floats) -> Peak:
         state, self._before = self._state, self._iterate()
@@ -171,6 +173,8 @@ class Newton:
                 progress.done()
                 break
             slow = progress.last > _SLOW * last
+            if areas.field and not fresh:  # impedance and loads take turns, so look two rounds back
+                slow = len(progress.changes) > 2 and progress.last > _SLOW * progress.changes[-3]
             if areas.field and fresh and progress.last > 3 * _SLOW * last:
                 raise ConvergenceError("Gauss-Newton's full steps do not converge")
             if fresh and (slow or careful) and not areas.field:

@@ -88,7 +88,9 @@ class Optimality:
         self._extra_at = self._diagonal_at(extra)[:, 0]
         own_diagonal = (self._diagonal_at(common)[:, :1] + 5 * np.arange(4)).ravel()
         self._unknown_at = np.append(self._extra_at[meters.count :], own_diagonal)
+        self._unknown_columns = pattern.towards_boundary(extra[meters.count :])
         self.voltage: Complexes | None = None  # where it was factored
+        self._unknown_variances: Floats | None = None
         self._variances: Variances | None = None
 
     def _diagonal_at(self, nodes: Ints) -> Ints:
@@ -107,7 +109,8 @@ class Optimality:
         self.voltage, self.freedom, self.weight = state.voltage, freedom, state.weight
         self.slopes, used = elements.slopes(state.voltage, power), state.weight > 0
         self.coefficient = state.measure()[1] * used[meters.meter]
-        self.variance, self._variances = 1 / np.where(used, state.weight, 1), None
+        self.variance = 1 / np.where(used, state.weight, 1)
+        self._variances = self._unknown_variances = None
         self._unknowns = unknowns.variance, unknowns.value[: len(unknowns.branches)], held_too
 
         # Half the matrix is stamped; its mirror image completes it.
@@ -185,6 +188,13 @@ class Optimality:
             nu + change.nu,
             change.unknowns * (held_too | unknowns.free),
         )
+
+    def unknown_variances(self, boundary_inverse: Floats) -> Floats:
+        """That part of `variances` alone, at a fraction of the cost."""
+        if self._unknown_variances is None:
+            inverse = self.system.matrix.inverse_on_pattern(boundary_inverse, self._unknown_columns)
+            self._unknown_variances = -inverse[self._unknown_at]
+        return self._unknown_variances
 
     def variances(self, boundary_inverse: Floats) -> Variances:
         """Takahashi's recursion, once for each factor."""

@@ -78,8 +78,10 @@ class FieldReport(AreaReport):
             v_variance = before.v_variance + (np.abs(plain.voltage) - before.v_pu) ** 2
             variance = before.unknowns_variance + (unknowns.value - before.unknowns) ** 2
         elif boundary_inverse is not None and state.optimality.voltage is not None:
-            v_variance, _, _, variance = state.optimality.variances(boundary_inverse)
-        bears = np.count_nonzero(state.loading, axis=1)
+            variance = state.optimality.unknown_variances(boundary_inverse)
+            if state.settings.uncertainty:
+                v_variance = state.optimality.variances(boundary_inverse).voltage
+        bears = state.loading.any(axis=1)
         bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = (
             True,
             True,

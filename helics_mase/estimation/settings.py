@@ -43,14 +43,12 @@ class Settings:
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise InputError(f"{name} must be above zero, not {value}")
-        for name in (
-            "iterations_per_step",
-            "memory_seconds",
-            "source_sigma_pu",
-            "source_unbalance_pu",
-        ):
+        for name in ("iterations_per_step", "memory_seconds"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be zero or more, not {getattr(self, name)}")
+        for name in ("source_sigma_pu", "source_unbalance_pu"):
+            if not 0 <= getattr(self, name) <= 0.5:
+                raise InputError(f"{name} must be from 0 to 0.5, not {getattr(self, name)}")
         if self.step_size is not None and self.step == "conjugate":
             raise InputError('step_size needs step = "fixed" or "scaled"')
         if (self.method == "newton" or self.fallback) and (self.feedback, self.sensitivities) != (

@@ -121,8 +121,8 @@ class Snapshot:
             areas.field = False
             return _outcome((yield from self._explain(False)))
         progress = _outcome(found)
-        if progress.converged and self.fit.free_positions and self._whole_steps:
-            yield from hold_whole_steps(areas)
+        rounds_off = progress.converged and self.fit.free_positions and self._whole_steps
+        if rounds_off and (yield from hold_whole_steps(areas)):
             last = yield from self.fit.finish()
             last.changes, last.message = (
                 progress.changes + last.changes,

@@ -98,8 +98,8 @@ class AreaSwitches:
 
     def count_zeros(self) -> Count:
         """The flow meters that read nothing on a live line."""
-        state, zeros = self._state, self._reads_nothing()
-        return int(np.count_nonzero(zeros & (state.meters.branch >= 0)))
+        flows = self._state.meters.branch >= 0
+        return int(np.count_nonzero(self._reads_nothing() & flows)) if flows.any() else 0
 
     def count_dead_loads(self) -> Count:
         """The elements on dead nodes whose own meters read power."""

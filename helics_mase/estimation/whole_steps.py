@@ -44,15 +44,22 @@ class AreaPositions:
         self.fractional: Fractional | None = None
         self._likeliest: dict[int, tuple[float, float]] = {}  # by branch: the step, and its chance
 
+    def count_stepped(self) -> Count:
+        """The free taps and banks whose steps are known."""
+        state, unknowns = self._state, self._state.unknowns
+        free = zip(unknowns.branches, unknowns.free, strict=False)
+        return sum(bool(is_free and len(positions_of(state, branch))) for branch, is_free in free)
+
     def weigh(self, boundary_inverse: Floats) -> Odds:
         state, unknowns = self._state, self._state.unknowns
-        self._variances = state.optimality.variances(boundary_inverse)
+        self._inverse = boundary_inverse
+        variances = state.optimality.unknown_variances(boundary_inverse)
         found, self._likeliest = unknowns.value + self._residuals.solutions[0].unknowns, {}
         for number, branch in enumerate(unknowns.branches):
             steps = positions_of(state, branch)
             if not unknowns.free[number] or not len(steps):
                 continue
-            variance = max(self._variances.unknowns[number], 1e-16)
+            variance = max(variances[number], 1e-16)
             likelihood = -((steps - found[number]) ** 2) / variance / 2
             if (chances := self._chances(branch, steps)) is not None:
                 likelihood += (steps - unknowns.mean[number]) ** 2 / unknowns.variance[number] / 2
@@ -80,7 +87,8 @@ class AreaPositions:
         return chances
 
     def keep_fractional(self) -> None:
-        state, solution, variances = self._state, self._residuals.solutions[0], self._variances
+        state, solution = self._state, self._residuals.solutions[0]
+        variances = state.optimality.variances(self._inverse)
         v_pu, value = (
             np.abs(solution.voltage[state.area.owned]),
             state.unknowns.value + solution.unknowns,
@@ -95,7 +103,7 @@ class AreaPositions:
             if abs(sure[branch] - reported) < self._state.network.branches.tap_step[branch] / 2:
                 sure[branch] = reported
         self._state.held |= sure
-        self._state.restate()
+        self._state.restate_unknowns()
         return len(self._likeliest) - len(sure)
 
 
@@ -110,9 +118,11 @@ def positions_of(state: FieldState, branch: int) -> Floats:
     return np.round(low + step * np.arange(round((high - low) / step) + 1), 12)
 
 
-def hold_whole_steps(areas: Areas) -> Rounds[None]:
-    """Decide on the linearised problem. The iterate is left for a last fit to move."""
+def hold_whole_steps(areas: Areas) -> Rounds[bool]:
+    """Decide on the linearised problem. Says whether a last fit must now move the iterate."""
     guessed = False
+    if not (yield from areas.call(AreaPositions.count_stepped)):
+        return False
     for remaining in reversed(range(_MOST_PASSES)):
         yield from areas.solve(AreaResiduals.solve_linear)
         answer = areas.ask_each(AreaPositions.weigh, areas.inverse("optimality"))
@@ -124,3 +134,4 @@ def hold_whole_steps(areas: Areas) -> Rounds[None]:
         least = min(_SURE, odds.best - 1e-4) if remaining else 0.0
         if not (yield from areas.call(AreaPositions.hold, least)):
             break
+    return True
