@@ -68,7 +68,7 @@ def test_each_meter_is_the_best_by_a_dense_covariance(tie):
 
 def test_the_expected_error_is_the_estimators_own_error_bar(tie):
     found = place_meters(tie, 4)
-    estimator = Estimator(tie, settings=Settings(method="newton", uncertainty=True))
+    estimator = Estimator(tie, settings=Settings(model="exact", method="newton", uncertainty=True))
     exact = estimator.power_flow().v_pu[[tie.node_index[node] for node in found.nodes]]
     sigma = estimator.estimate(Channels(("v_pu",) * 4, found.nodes), exact).sigma_pu[tie.primary]
     assert found.rms_sigma_pu[-1] == pytest.approx(np.sqrt(np.mean(sigma**2)), rel=1e-3)

@@ -284,8 +284,19 @@ def _heavy_tail(
     )
 
 
-def find_culprit(areas: Areas) -> Rounds[Suspect | None]:
-    """Have the likeliest culprit blamed, if it is too bad to be chance."""
+class Culprit(NamedTuple):
+    area: int
+    suspect: Suspect
+    reason: str
+
+    def blame(self, areas: Areas) -> None:
+        told = [self.suspect.which < 0 or area == self.area for area in range(areas.count)]
+        each = [list(self.suspect) if is_told else None for is_told in told]
+        areas.ask_each(AreaResiduals.blame, each, self.reason)
+
+
+def find_culprit(areas: Areas) -> Rounds[Culprit | None]:
+    """The likeliest suspect, if it is too bad to be chance."""
     yield from areas.solve(AreaResiduals.solve_linear)
     for which in range(0 if areas.field else len(_SHARED)):
         yield from areas.solve(AreaResiduals.solve_shared_error, which)
@@ -299,6 +310,4 @@ def find_culprit(areas: Areas) -> Rounds[Suspect | None]:
     if not suspect.score > limit:
         return None
     reason = f"its normalised residual is {suspect.score:.1f}, over the limit of {limit:.1f}"
-    each = [list(suspect) if a == area or suspect.which < 0 else None for a in range(areas.count)]
-    areas.ask_each(AreaResiduals.blame, each, reason)
-    return suspect
+    return Culprit(area, suspect, reason)

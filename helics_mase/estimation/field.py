@@ -301,6 +301,19 @@ class FieldState(AreaState):
         self.wider[:], self.wider_power[:] = 1, 1
         self.lawless.clear()
 
+    def drop_laws(self) -> Count:
+        """Returns how many held."""
+        laws = {*self.network.regulators.branch.tolist()} - self.readings.reported.keys()
+        self._dropped, self.lawless = laws - self.lawless, laws | self.lawless
+        return len(self._dropped)
+
+    def restore_laws(self, only_if_obeyed: bool) -> Count:
+        """Returns how many stay dropped."""
+        laws = self.network.regulators
+        broken = laws.branch[abs(self._relay_errors()) > laws.band / 2 + _AGAINST_LAW_PU]
+        self.lawless -= self._dropped - set(broken.tolist() * only_if_obeyed)
+        return len(self.lawless & self._dropped)
+
     def start_from_prior(self, within_ratings: bool) -> None:
         self._scales, self.held, self.doubted = levels.Scales(), {}, {}
         self._banks_doubted = False

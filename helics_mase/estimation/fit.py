@@ -42,6 +42,7 @@ class Fit:
         self.gradient, self.newton = Gradient(areas, self.flow), Newton(areas, self.flow)
         self.size = StepSize(areas, settings)
         self.cold = True
+        self._collapse: ConvergenceError | None = None  # why the start had to be lightened
         self.searching = False  # whether the fits are trials of one explanation after another
         self.free_positions = 0  # taps and banks that are being estimated
         self._laws, self._doubts_reports = 0, whole_steps and settings.bad_data
@@ -74,7 +75,8 @@ class Fit:
                 yield from flow.settle(
                     tolerance_pu or START_PU, cold or number > 1, switching.moved
                 )
-            except ConvergenceError:
+            except ConvergenceError as error:
+                self._collapse = error if cold or number > 1 else None
                 if number == len(attempts):
                     raise
             else:
@@ -132,6 +134,7 @@ class Fit:
 
     def _run(self, way: str, warm: bool, adapts: bool, most: int | None = None) -> Rounds[Progress]:
         areas, tolerance = self._areas, self._settings.tolerance_pu
+        self._collapse = None
         yield from self.start(warm, None if way == "newton" else START_PU)
         if self.free_positions and way == "newton":
             way = "careful"
@@ -151,7 +154,10 @@ class Fit:
                 break
             way = "careful" if self.free_positions and way == "newton" else way
             yield from self._take_held(way)
-        return (yield from self._converge(way, tolerance, most))
+        progress = yield from self._converge(way, tolerance, most)
+        if self._collapse and not progress.converged:  # its iterates show only the lightened start
+            raise self._collapse
+        return progress
 
     def finish(self) -> Rounds[Progress]:
         """Fit again from the iterate, once its taps and banks are held at whole steps."""

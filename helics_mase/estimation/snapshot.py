@@ -170,6 +170,7 @@ class Snapshot:
         """Fit, and blame one thing after another until the fit passes."""
         areas, lighter, remark, costs = self._areas, iter(_LIGHTER_SIGMAS), "", []
         blamed: list[Suspect] = []
+        laws_tried = False
         areas.ask(AreaState.readmit_all)
         while True:
             found = yield from self._try(warm and not costs)
@@ -194,12 +195,19 @@ class Snapshot:
                     return found
                 if found.failure or (lost and areas.field):
                     yield from self._start_from_ratings()  # a wild reading shows there just as well
-                if culprit := (yield from bad_data.find_culprit(areas)):
-                    if culprit.blame < Blame.LAW and areas.field:
+                culprit = yield from bad_data.find_culprit(areas)
+                if culprit and areas.field and not laws_tried:
+                    laws_tried = True
+                    if (yield from self._try_without_laws(found, culprit.suspect)):
+                        blamed.append(culprit.suspect._replace(blame=Blame.LAW))
+                        continue
+                if culprit:
+                    culprit.blame(areas)
+                    if culprit.suspect.blame < Blame.LAW and areas.field:
                         # What gave way before may have done so for this reading's sake.
                         areas.ask(FieldState.restore_priors)
-                        blamed = [each for each in blamed if each.blame < Blame.LAW]
-                    blamed.append(culprit)
+                        blamed, laws_tried = [s for s in blamed if s.blame < Blame.LAW], False
+                    blamed.append(culprit.suspect)
                     continue
             if lost and areas.field and (sigmas := next(lighter, None)):
                 areas.ask(FieldState.lighten, sigmas)
@@ -212,6 +220,16 @@ class Snapshot:
             if found.progress.converged and misfit:
                 found.progress.message = found.assessment.describe()
             return found
+
+    def _try_without_laws(self, found: Explanation, rival: Suspect) -> Rounds[bool]:
+        """Regulators may all be out of service, and a fit bent by their laws misleads the tests."""
+        areas, (chi_square, freedom, _) = self._areas, found.assessment
+        left = chi_square - rival.score**2
+        if left < freedom + 2 * _BLAMED or not (yield from areas.call(FieldState.drop_laws)):
+            return False
+        lawless = yield from self._try(False)
+        better = lawless.progress.converged and lawless.assessment.chi_square < left - _BLAMED
+        return bool((yield from areas.call(FieldState.restore_laws, better)))
 
     def _start_from_ratings(self) -> Rounds[None]:
         self.fit.restart()
