@@ -136,7 +136,7 @@ def estimate_file(
     names = [cell(name) for name in network.nodes.tolist()]
     with ExitStack() as stack:
         voltages, rejections, findings = (
-            stack.enter_context(replacing(target) if target else Path(os.devnull).open("w"))
+            stack.enter_context(replacing(target or Path(os.devnull)))
             for target in (out, rejected_path, model_path)
         )
         voltages.write("time,node,v_pu,angle_deg" + ",sigma_pu" * settings.uncertainty + "\n")

@@ -41,6 +41,8 @@ class Admittance:
 
     def move(self, positions: Mapping[int, float]) -> list[int]:
         """Take these positions, and the file's for other branches. Returns those that changed."""
+        if positions == self.positions:
+            return []
         moved = [
             branch
             for branch in positions.keys() | self.positions.keys()

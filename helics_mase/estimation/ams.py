@@ -45,7 +45,7 @@ class Model:
         if isinstance(state, FieldState):
             positions, switches = AreaPositions(state, residuals), AreaSwitches(state, residuals)
             self.report = FieldReport(state, positions, switches)
-            parts += [positions, switches, AreaDirections(state, newton)]
+            parts += [state.controls, positions, switches, AreaDirections(state, newton)]
         self.parts = {
             kind.__name__: part
             for part in (*parts, self.report)

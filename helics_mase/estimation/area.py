@@ -42,6 +42,7 @@ class AreaState:
     """
 
     field = False
+    common_blocks = 0  # how many blocks of four common unknowns bear on the area
 
     def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
         self.area, self.network, self.readings, self.settings = (
@@ -177,8 +178,7 @@ class AreaState:
     # What the DSO can ask for.
 
     def follow_positions(self) -> Switching:
-        positions = self.positions
-        moved = self.admittance.move(positions) if positions != self.admittance.positions else []
+        moved = self.admittance.move(self.positions)
         if moved:
             self.meters.follow(self.admittance)
         return Switching(bool(moved), any(bool(self.admittance.is_line[b]) for b in moved))

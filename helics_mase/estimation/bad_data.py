@@ -61,7 +61,7 @@ class Suspect(NamedTuple):
     merit: float  # the fall in χ² that blaming it brings, less its handicap
     score: float  # what is held against the limit, in sigmas
     blame: int
-    which: int  # a row of the readings, a branch, a flat state or an unknown; a common one from the end
+    which: int  # a reading's row, a branch, a flat state or an unknown (negative if common)
     error: float
 
     @property
@@ -239,7 +239,7 @@ class AreaResiduals:
         else:
             assert isinstance(state, FieldState)
             if blame == Blame.LAW:
-                state.lawless.add(which)
+                state.controls.lawless.add(which)
             elif blame == Blame.POWER_PRIOR:
                 state.wider_power[which // 2] *= 1 + error**2
             else:

@@ -11,6 +11,7 @@ from helics_mase.arrays import Bools, Complexes, Floats
 from helics_mase.estimation import levels
 from helics_mase.estimation.area import AreaState, Switching
 from helics_mase.estimation.boundary import AnyOf, Count, Sum, Sums
+from helics_mase.estimation.controls import Controls
 from helics_mase.estimation.injections import PSEUDO_SHARE, Prior
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.readings import Readings
@@ -26,15 +27,9 @@ from helics_mase.estimation.unknowns import (
     Unknowns,
 )
 from helics_mase.network.areas import Area
-from helics_mase.network.model import GROUND, Network
 
 _SOURCE_RADIANS = 0.02  # the sigma of a further source's angle
-# A tap's sigma: when its law places it, when the law or its report is wrong, and with no law.
-_TAP_BY_LAW, _TAP_ASTRAY, _TAP_ALONE = 0.3, 0.06, 0.02
-_AGAINST_LAW_PU = 0.01  # beyond its band, so that noise and a control's delay cast no doubt
-_AS_FILED = 0.8  # the chance that a bank with no control is as the file has it,
-_AS_REPORTED = 0.95  # and that one is as reported when the kvar level is odd:
-_ODD_KVAR = 1.3  # this many sigmas off
+_ODD_KVAR = 1.3  # sigmas of the kvar level that cast doubt on the banks' reports
 _OTHER_LOADS = 0.2  # how far the level of loads with no reading may be from that of those with one
 
 
@@ -61,14 +56,11 @@ class FieldState(AreaState):
 
     def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
         self.switched: dict[int, float] = {}  # lines that the meters show otherwise
-        self.held: dict[int, float] = {}  # unreported taps and banks, once at a whole step
-        self.doubted: dict[int, float] = {}  # reported taps and banks, and how far each may be off
-        self.lawless: set[int] = set()  # regulators whose control law does not hold
+        self.controls = Controls(self, area.network)
         self.least_sigma = 0.0  # of a meter, as a share of its kind's default
         self.lighter = 0.0  # how many sigmas the loads' means are moved towards zero
         self._scales, self._level = levels.Scales(), (0.0, levels.COMMON_SIGMA[LOAD] ** 2)
         self._angle, self._moved, self._banks_doubted = 0.0, set[int](), False
-        self._banks = _shunt_banks(area.network)
         super().__init__(area, readings, settings)
 
     def bind(self) -> None:
@@ -88,7 +80,7 @@ class FieldState(AreaState):
     def _meters_and_unknowns(self) -> tuple[Measurements, Unknowns]:
         readings, network = self.readings, self.network
         meters = Measurements(network, readings.meter_kinds, readings.meter_sites, relays=True)
-        return meters, Unknowns(network, meters, readings.taps + self._banks, field=True)
+        return meters, Unknowns(network, meters, readings.taps + self.controls.banks, field=True)
 
     # The prior.
 
@@ -99,6 +91,9 @@ class FieldState(AreaState):
         if self.lighter:
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
         self.loading, self._own_prior = made.loading, (mean.reshape(-1), variance.reshape(-1))
+        self._levels = np.flatnonzero(self.loading.any(axis=1))  # those that move an element here
+        self._level_loading = self.loading[self._levels]
+        self.common_blocks = 1 + int(self._levels.max(initial=0)) // 4
         self.restate_unknowns(from_prior)
 
     def restate_unknowns(self, from_prior: bool = False) -> None:
@@ -114,7 +109,7 @@ class FieldState(AreaState):
         unknowns.mean[unknowns.own + LOAD], spread[unknowns.own + LOAD] = self._level
         unknowns.mean[unknowns.own + ANGLE] = start[unknowns.own + ANGLE] = self._angle
         for number, branch in enumerate(unknowns.branches):
-            unknowns.mean[number], spread[number] = self._position_prior(branch)
+            unknowns.mean[number], spread[number] = self.controls.prior(branch)
             is_tap = not self.network.branches.steps[branch]
             start[number] = self.admittance.filed(branch) if is_tap else unknowns.mean[number]
         unknowns.variance = np.where(spread > HELD, spread * self.wider, HELD)
@@ -124,40 +119,10 @@ class FieldState(AreaState):
             *self._endless,
         )
         value = start if from_prior else np.where(np.isnan(unknowns.value), start, unknowns.value)
-        reported = [branch not in self.held for branch in unknowns.branches]
+        reported = [branch not in self.controls.held for branch in unknowns.branches]
         at_mean = ~unknowns.free
         at_mean[: len(reported)] &= np.array(reported, bool) | from_prior
         self._moved.update(self._move_unknowns(np.where(at_mean, unknowns.mean, value)))
-
-    def _position_prior(self, branch: int) -> tuple[float, float]:
-        branches, readings = self.network.branches, self.readings
-        if branch in self.held:
-            return self.held[branch], HELD
-        if branch in readings.reported and branch not in readings.corrected:
-            return readings.reported[branch], max(self.doubted.get(branch, 0) ** 2 / 2, HELD)
-        if branches.steps[branch]:
-            chance = self.bank_chances(branch)
-            mean = float(chance @ np.arange(len(chance)))
-            return mean, float(chance @ (np.arange(len(chance)) - mean) ** 2)
-        filed = self.admittance.filed(branch)
-        if branch in readings.corrected or branch in self.lawless:
-            return filed, _TAP_ASTRAY**2
-        if branch in self.network.regulators.branch:
-            return filed, _TAP_BY_LAW**2
-        return filed, _TAP_ALONE**2 if branches.regulated[branch] else HELD
-
-    def bank_chances(self, branch: int) -> Floats:
-        """Of each number of steps in service."""
-        branches = self.network.branches
-        steps = int(branches.steps[branch])
-        likely, its_chance = self.readings.reported.get(branch), _AS_REPORTED
-        if branch in self.readings.corrected or (likely is None and branches.switched[branch]):
-            return np.full(steps + 1, 1 / (steps + 1))
-        if likely is None:
-            likely, its_chance = branches.closed[branch], _AS_FILED
-        chance = np.full(steps + 1, (1 - its_chance) / steps)
-        chance[int(likely)] = its_chance
-        return chance
 
     def _move_unknowns(self, value: Floats) -> list[int]:
         unknowns = self.unknowns
@@ -165,8 +130,8 @@ class FieldState(AreaState):
         self.admittance.line_scale = float(np.exp(-unknowns.common[IMPEDANCE]))
         moved = self.admittance.move(self.positions)
         self.meters.follow(self.admittance)
-        self.source_current = unknowns.source_current()
-        self._common_power = unknowns.common @ self.loading
+        unknowns.set_sources(self.source_current)
+        self._common_power = unknowns.common[self._levels] @ self._level_loading
         return moved
 
     @property
@@ -174,7 +139,7 @@ class FieldState(AreaState):
         """The elements' own, at the present levels."""
         flat, size = self._x_prior, 2 * self.elements.count
         parts = flat.pseudo[:size] + self._common_power, flat.variance, flat.low, flat.high
-        return Prior(*(part[:size].reshape(-1, 2) for part in parts))
+        return Prior(*[part[:size].reshape(-1, 2) for part in parts])
 
     @property
     def positions(self) -> dict[int, float]:
@@ -189,7 +154,9 @@ class FieldState(AreaState):
     # The meters.
 
     def residuals(self, voltage: Complexes) -> Floats:
-        value = self.meters.measure(voltage)[0] + self.unknowns.common[ANGLE] * self.meters.is_angle
+        value = self.meters.measure(voltage)[0]
+        if offset := self.unknowns.common[ANGLE]:
+            value = value + offset * self.meters.is_angle
         return self.meters.difference(value, self.meter_value)
 
     def _meter_readings(self) -> tuple[Floats, Floats, Bools]:
@@ -205,16 +172,12 @@ class FieldState(AreaState):
             sigma = np.maximum(
                 sigma, self.least_sigma * readings.meters.sigmas(value, np.nan * sigma)
             )
-        # A reported tap needs no law, and may have been set by hand. One at its limit obeys none.
-        table, exempt = self.network.branches, self.lawless | readings.reported.keys()
-        for branch, tap in self.held.items():
-            if min(tap - table.tap_low[branch], table.tap_high[branch] - tap) < 1e-9:
-                exempt.add(branch)
-        holds = [branch not in exempt for branch in laws.branch.tolist()]
+        if not len(laws.branch):
+            return value, sigma, readings.meter_usable
         return (
             np.append(value, laws.target),
             np.append(sigma, np.maximum(laws.band / 12**0.5, 1e-3)),
-            np.append(readings.meter_usable, np.array(holds, bool)),
+            np.append(readings.meter_usable, self.controls.laws_hold()),
         )
 
     def _outdated(self) -> bool:
@@ -273,10 +236,11 @@ class FieldState(AreaState):
     def unknowns_pull(
         self, columns: Columns, multiplier: Complexes, nu: Floats, along_lines: Complexes
     ) -> Floats:
-        common = self.loading @ self.elements.alpha_beta(self.voltage, multiplier).reshape(-1)
+        common, pull = np.zeros(COMMON), self.elements.alpha_beta(self.voltage, multiplier)
+        common[self._levels] = self._level_loading @ pull.reshape(-1)
         common[IMPEDANCE] = np.vdot(along_lines, multiplier).real + columns.by_impedance @ nu
-        common[ANGLE] = self.meters.is_angle @ nu
-        return np.append(self.unknowns.pull(columns, multiplier, nu), common)
+        common[ANGLE] = nu[self.meters.is_angle].sum()
+        return np.concatenate([self.unknowns.pull(columns, multiplier, nu), common])
 
     def common_columns(self, columns: Columns) -> Iterable[tuple[Complexes, Floats]]:
         for number, loading in enumerate(self.loading):
@@ -299,24 +263,11 @@ class FieldState(AreaState):
 
     def restore_priors(self) -> None:
         self.wider[:], self.wider_power[:] = 1, 1
-        self.lawless.clear()
-
-    def drop_laws(self) -> Count:
-        """Returns how many held."""
-        laws = {*self.network.regulators.branch.tolist()} - self.readings.reported.keys()
-        self._dropped, self.lawless = laws - self.lawless, laws | self.lawless
-        return len(self._dropped)
-
-    def restore_laws(self, only_if_obeyed: bool) -> Count:
-        """Returns how many stay dropped."""
-        laws = self.network.regulators
-        broken = laws.branch[abs(self._relay_errors()) > laws.band / 2 + _AGAINST_LAW_PU]
-        self.lawless -= self._dropped - set(broken.tolist() * only_if_obeyed)
-        return len(self.lawless & self._dropped)
+        self.controls.lawless.clear()
 
     def start_from_prior(self, within_ratings: bool) -> None:
-        self._scales, self.held, self.doubted = levels.Scales(), {}, {}
-        self._banks_doubted = False
+        self._scales, self._banks_doubted = levels.Scales(), False
+        self.controls.reset(keep_limits=False)
         self.restate(from_prior=True)
         super().start_from_prior(within_ratings)
         clipped, self.power = self.power, self.prior.pseudo
@@ -324,8 +275,8 @@ class FieldState(AreaState):
             self.power[: len(clipped)], self.power[len(clipped) :] = clipped, 0
 
     def start_from_last(self) -> AnyOf:
-        default, self.held, self.doubted = self.readings.default, self.at_limits(), {}
-        self._banks_doubted = False
+        default, self._banks_doubted = self.readings.default, False
+        self.controls.reset(keep_limits=True)
         change, self._forecast = default.pseudo - self._forecast, default.pseudo
         self.power = self.power.copy()
         self.power[: len(change)] += change * ~self.readings.read
@@ -350,7 +301,7 @@ class FieldState(AreaState):
 
     def _count_free(self) -> int:
         branches, free = self.unknowns.branches, self.unknowns.free
-        return int(np.count_nonzero(free[: len(branches)])) + len(self.held)
+        return int(np.count_nonzero(free[: len(branches)])) + len(self.controls.held)
 
     def take_hints(self, hints: Hints) -> None:
         """Centre the angle reference on the phasors, and the load level on the loads read."""
@@ -367,54 +318,19 @@ class FieldState(AreaState):
 
     def adapt(self, doubt_reports: bool) -> Adapted:
         """After a rough fit: scale the scatter to the levels, and look at the taps' relays."""
-        before = self._scales, self.held, self.doubted
-        self._scales = levels.Scales.at(self.unknowns.common)
-        self.held = self.held | self.at_limits()
+        controls, common = self.controls, self.unknowns.common
+        before = self._scales, controls.held, controls.doubted
+        self._scales, controls.held = levels.Scales.at(common), controls.held | controls.at_limits()
         if doubt_reports:
-            self.doubted = self._against_law() | self.doubted
-        odd_kvar = abs(self.unknowns.common[KVAR]) > _ODD_KVAR * levels.COMMON_SIGMA[KVAR]
+            controls.doubt_taps()
+        odd_kvar = abs(common[KVAR]) > _ODD_KVAR * levels.COMMON_SIGMA[KVAR]
         banks_first = bool(doubt_reports and odd_kvar and not self._banks_doubted)
         if banks_first:  # before the level's own prior gives way
-            steps, reported = self.network.branches.steps, self.readings.reported
-            self.doubted |= {b: 0.7 * steps[b] for b in self._banks if b in reported}
+            controls.doubt_banks()
             self._scales, self._banks_doubted = self._scales._replace(kvar_level=1.0), True
         self.restate()
-        changed = banks_first or before != (self._scales, self.held, self.doubted)
+        changed = banks_first or before != (self._scales, controls.held, controls.doubted)
         return Adapted(changed, self._count_free())
-
-    def _relay_errors(self) -> Floats:
-        """Each regulator's relay voltage less its target; zero where it is dead."""
-        live = self.meters.live(self.no_load_voltage)
-        return (self.residuals(self.voltage) * live)[len(self.readings.meter_rows) :]
-
-    def _against_law(self) -> dict[int, float]:
-        """The reported taps that their controls would move at once by several steps."""
-        branches, laws, found = self.network.branches, self.network.regulators, {}
-        for law, error in enumerate(self._relay_errors().tolist()):
-            branch = int(laws.branch[law])
-            if branch in self.readings.reported and branch not in self.readings.corrected:
-                tap, step = self.readings.reported[branch], branches.tap_step[branch]
-                move = -error if branches.on_tap_winding(branch)[laws.conductor[law]] else error
-                move = (
-                    np.clip(tap + move, branches.tap_low[branch], branches.tap_high[branch]) - tap
-                )
-                if abs(move) > laws.band[law] / 2 + _AGAINST_LAW_PU and step > 1e-4:
-                    found[branch] = float(step * round(move / step))
-        return found
-
-    def at_limits(self) -> dict[int, float]:
-        """The unreported taps that are past a limit, or near one with their relay out of band."""
-        unknowns, branches, laws = self.unknowns, self.network.branches, self.network.regulators
-        out_of_band, found = laws.branch[abs(self._relay_errors()) > laws.band / 2].tolist(), {}
-        for branch, tap, free in zip(
-            unknowns.branches, unknowns.value, unknowns.free, strict=False
-        ):
-            low, high = branches.tap_low[branch], branches.tap_high[branch]
-            margin = branches.tap_step[branch] * (1.5 if branch in out_of_band else -1)
-            estimated = (free or branch in self.held) and branch not in self.doubted
-            if estimated and min(tap - low, high - tap) < margin:
-                found[branch] = float(low if tap - low < high - tap else high)
-        return found
 
     def take_held(self) -> None:
         """Move the held taps and banks onto their steps."""
@@ -426,14 +342,3 @@ class FieldState(AreaState):
 
     def lighten(self, sigmas: float) -> None:
         self.lighter = sigmas
-
-
-def _shunt_banks(network: Network) -> list[int]:
-    branches = network.branches
-    found = np.flatnonzero(
-        np.char.startswith(branches.names, "Capacitor.") & (branches.closed >= 0)
-    )
-    ends = (nodes[nodes != GROUND] for nodes in map(branches.nodes_of, found.tolist()))
-    return [
-        int(b) for b, at in zip(found, ends, strict=True) if len(set(network.node_bus[at])) == 1
-    ]

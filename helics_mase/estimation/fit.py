@@ -181,7 +181,10 @@ class Fit:
 
     def _weigh(self, ammeters: bool = True) -> Rounds[bool]:
         weighing = yield from self._areas.call(AreaState.weigh_meters, False, ammeters)
-        self.newton.needs_factor |= weighing.outdated or not self.by_newton
+        watched = self._settings.method == "newton" or (
+            self._areas.field and self._settings.fallback
+        )
+        self.newton.needs_factor |= weighing.outdated or not watched
         return weighing.ammeters_wait
 
     def _converge(self, way: str, tolerance_pu: float, most: int | None) -> Rounds[Progress]:

@@ -63,7 +63,7 @@ class Measurements:
         self.meter = self._term_meter[self._term]  # of each entry
         self.branch = np.full(self.count, -1)  # the one whose current a meter reads
         self.branch[self._term_meter] = branch_of
-        self._has_flows = bool(self._weight.any())
+        self.has_flows = bool(self._weight.any())
         self._kv = network.base_kv[self.node[self._start]]
         self._groups, first = [], 0
         for kind, run in groupby(table[meter] for meter in self._term_meter):
@@ -83,7 +83,7 @@ class Measurements:
 
     def follow(self, admittance: Admittance) -> None:
         """Take the metered branches' admittances as they now stand."""
-        if self._has_flows:
+        if self.has_flows:
             self._last, y = None, admittance.y[self._entry]
             if admittance.line_scale != 1:
                 y += (admittance.line_scale - 1) * admittance.series[self._entry]
@@ -106,7 +106,7 @@ class Measurements:
             return np.zeros(0), np.zeros(0, complex)
         at = voltage[self.node]
         u = np.add.reduceat(self._across * at, self._start)
-        i = np.add.reduceat(self._through * at, self._start) if self._has_flows else 0 * u
+        i = np.add.reduceat(self._through * at, self._start) if self.has_flows else 0 * u
         value, by_u, by_i = np.empty(len(u)), np.empty_like(u), np.empty_like(u)
         for kind, terms in self._groups:
             assert kind.measure is not None
@@ -114,14 +114,14 @@ class Measurements:
                 u[terms], i[terms], self._kv[terms]
             )
         coefficient, self._by_current = by_u[self._term] * self._across, by_i
-        if self._has_flows:
+        if self.has_flows:
             coefficient += by_i[self._term] * self._through.conj()
             return sum_by(self._term_meter, value, self.count), coefficient
         return value, coefficient
 
     def by_admittance(self, voltage: Complexes, change: Complexes) -> Floats:
         """What each meter's value gains, at these voltages, if Y's entries gain `change`."""
-        if not self._has_flows:
+        if not self.has_flows:
             return np.zeros(self.count)
         self.measure(voltage)
         current = self._weight * change[self._entry] * voltage[self.node]

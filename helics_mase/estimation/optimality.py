@@ -50,7 +50,12 @@ class Optimality:
     """Vectors are complex, (nodes + ground + meters + unknowns, 2): V and λ, or a real unknown."""
 
     def __init__(self, state: AreaState) -> None:
-        self._state, area, elements = state, state.area, state.elements
+        self._state = state
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        state = self._state
+        area, elements, self._blocks = state.area, state.elements, state.common_blocks
         meters, unknowns, size = state.meters, state.unknowns, state.size
         self._first, count = size + 1, meters.count + unknowns.own
         extra = self._first + np.arange(count)
@@ -66,7 +71,7 @@ class Optimality:
             couplings(state.admittance, elements),
             (extra[reader], read),
             (extra[meters.count + unknowns.of_meter], extra[unknowns.meter]),
-            (np.repeat(common, len(touched)), np.tile(touched, len(common))),
+            (np.repeat(common[: self._blocks], len(touched)), np.tile(touched, self._blocks)),
         ]
         pattern = Pattern(
             np.append(np.concatenate([np.arange(size), extra])[turn], common),
@@ -83,7 +88,7 @@ class Optimality:
         self._column_at = by_node.flat(0, 2).reshape(-1, 4)[len(meters.node) :, :2]
         self._direct_at = Entries(matrix, *links[2]).flat()[::4]
         # Where each common unknown's row starts, in its block with each node and meter.
-        corner = Entries(matrix, *links[3]).flat()[::4].reshape(len(common), 1, len(touched))
+        corner = Entries(matrix, *links[3]).flat()[::4].reshape(self._blocks, 1, len(touched))
         self._common_at = (corner + 4 * np.arange(4)[:, None]).reshape(-1, len(touched) or 1)
         self._extra_at = self._diagonal_at(extra)[:, 0]
         own_diagonal = (self._diagonal_at(common)[:, :1] + 5 * np.arange(4)).ravel()
@@ -99,13 +104,11 @@ class Optimality:
 
     def factor(self, power: Floats, freedom: Floats, held_too: bool = False) -> None:
         """`freedom` is each state's σ², or zero at a bound. `held_too` lets held taps be tested."""
-        state, matrix = self._state, self.system.matrix
-        elements, meters, unknowns, values = (
-            state.elements,
-            state.meters,
-            state.unknowns,
-            matrix.values,
-        )
+        state = self._state
+        if state.common_blocks > self._blocks:
+            self._lay_out()
+        elements, meters, unknowns = state.elements, state.meters, state.unknowns
+        matrix, values = self.system.matrix, self.system.matrix.values
         self.voltage, self.freedom, self.weight = state.voltage, freedom, state.weight
         self.slopes, used = elements.slopes(state.voltage, power), state.weight > 0
         self.coefficient = state.measure()[1] * used[meters.meter]
@@ -126,7 +129,7 @@ class Optimality:
         np.add.at(values, self._column_at, columns.by_node.view(float).reshape(-1, 2))
         values[self._direct_at] = -(columns.by_position * used)[unknowns.meter]
         for at, (by_node, direct) in zip(
-            self._common_at, state.common_columns(columns), strict=True
+            self._common_at, state.common_columns(columns), strict=False
         ):
             nodes = at[: state.size]
             values[nodes + 2], values[nodes + 3] = by_node.real[:-1], by_node.imag[:-1]
@@ -144,7 +147,7 @@ class Optimality:
     def serves(self) -> bool:
         """Whether the factor is near enough to the present problem, without bounds."""
         state = self._state
-        if not self.serves_meters():
+        if not self.serves_meters() or state.common_blocks > self._blocks:
             return False
         variance, positions, held_too = self._unknowns
         ratio = np.append(self.freedom / state.prior.variance, variance / state.unknowns.variance)
@@ -178,9 +181,12 @@ class Optimality:
         own = self._first + len(nu)
         x[own : own + unknowns.own, 0] = pull[: unknowns.own]
         x[own + unknowns.own :] = pull[unknowns.own :].view(complex).reshape(-1, 2)
-        edge = slice(state.area.interior, state.size)
-        at_edge = np.column_stack([voltage[edge], multiplier[edge]]).view(float)
-        yield from self.system.solve(x, reusable=True, origin=np.append(at_edge, unknowns.common))
+        origin, edge = unknowns.common, slice(state.area.interior, state.size)
+        if edge.start < edge.stop:
+            origin = np.append(
+                np.column_stack([voltage[edge], multiplier[edge]]).view(float), origin
+            )
+        yield from self.system.solve(x, reusable=True, origin=origin)
         change = self.split(x)
         return Solution(
             voltage + change.voltage,
@@ -235,17 +241,14 @@ class Optimality:
         return x
 
     def split(self, x: Complexes) -> Solution:
+        """Into views, which must be copied before compiled code gets them."""
         nodes, own = x[: self._first], self._first + self._state.meters.count
         common = own + self._state.unknowns.own
-        return Solution(
-            nodes[:, 0].copy(),
-            nodes[:, 1].copy(),
-            x[self._first : own, 0].real.copy(),
-            np.append(x[own:common, 0].real, x[common:].view(float)),
-        )
+        unknowns = np.concatenate([x[own:common, 0].real, x[common:].view(float).reshape(-1)])
+        return Solution(nodes[:, 0], nodes[:, 1], x[self._first : own, 0].real, unknowns)
 
     def respond(self, currents: Complexes) -> Solving[Solution]:
         """How the linearised optimum moves when these currents are injected too."""
         x = self.vector(self._state.zeros(), currents, np.zeros(0))
         yield from self.system.solve(x)
-        return self.split(x)
+        return Solution(*(part.copy() for part in self.split(x)))

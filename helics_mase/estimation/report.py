@@ -13,7 +13,7 @@ from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.estimate import Finding, Rejection
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.switches import AreaSwitches
-from helics_mase.estimation.whole_steps import AreaPositions, positions_of
+from helics_mase.estimation.whole_steps import AreaPositions
 
 
 class Verdict(NamedTuple):
@@ -81,7 +81,7 @@ class FieldReport(AreaReport):
             variance = state.optimality.unknown_variances(boundary_inverse)
             if state.settings.uncertainty:
                 v_variance = state.optimality.variances(boundary_inverse).voltage
-        bears = state.loading.any(axis=1)
+        bears = np.array(state.loading.any(axis=1))
         bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = (
             True,
             True,
@@ -96,7 +96,7 @@ class FieldReport(AreaReport):
                 np.nan,
                 f"the meters show {position:.5g}, which is used instead",
             )
-            for branch, position in (state.switched | state.held).items()
+            for branch, position in (state.switched | state.controls.held).items()
             if reported.get(branch, position) != position and branch not in state.readings.corrected
         ]
         return plain._replace(
@@ -110,9 +110,8 @@ class FieldReport(AreaReport):
 
     def _voltage(self) -> Complexes:
         """In the phasor meters' reference, if there are any."""
-        return super()._voltage() * np.exp(
-            1j * np.radians(self.state.unknowns.common[common.ANGLE])
-        )
+        voltage, offset = super()._voltage(), self.state.unknowns.common[common.ANGLE]
+        return voltage * np.exp(1j * np.radians(offset)) if offset else voltage
 
     def _found(self, sigma: Floats) -> list[tuple]:
         state, unknowns, branches = self.state, self.state.unknowns, self.state.network.branches
@@ -120,13 +119,15 @@ class FieldReport(AreaReport):
         found = [("source_pu", *rows[number]) for number in unknowns.sources]
         found += [("source_unbalance_pu", *rows[n]) for n in unknowns.phases if state.wider[n] > 1]
         for number, branch in enumerate(unknowns.branches):
-            if unknowns.free[number] or branch in state.held:
-                (name, value, spread), steps = rows[number], positions_of(state, branch)
+            if unknowns.free[number] or branch in state.controls.held:
+                (name, value, spread), steps = rows[number], state.controls.steps_of(branch)
                 step = float(steps[np.abs(steps - value).argmin()]) if len(steps) else value
                 kind = "closed" if branches.steps[branch] else "tap"
                 found.append((kind, name, step, float(np.hypot(spread, step - value))))
         found += [("closed", str(branches.names[b]), c, np.nan) for b, c in state.switched.items()]
-        astray = state.lawless - state.at_limits().keys()
+        astray = (
+            state.controls.lawless and state.controls.lawless - state.controls.at_limits().keys()
+        )
         found += [("control_law", str(branches.names[b]), 0.0, np.nan) for b in astray]
         names = state.network.injections.names
         for element in np.flatnonzero(state.wider_power[: len(names), 0] > 1).tolist():

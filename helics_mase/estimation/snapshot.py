@@ -12,6 +12,7 @@ from helics_mase.estimation import bad_data, switches
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals, Assessment, Blame, Suspect
 from helics_mase.estimation.boundary import Areas, Rounds
+from helics_mase.estimation.controls import Controls
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.fit import START_PU, Fit
 from helics_mase.estimation.power_flow import DEEP_SAG, AreaFlow, Simulator
@@ -168,7 +169,8 @@ class Snapshot:
 
     def _explain(self, warm: bool) -> Rounds[Explanation]:
         """Fit, and blame one thing after another until the fit passes."""
-        areas, lighter, remark, costs = self._areas, iter(_LIGHTER_SIGMAS), "", []
+        areas, lighter, remark = self._areas, iter(_LIGHTER_SIGMAS), ""
+        costs: list[float] = []
         blamed: list[Suspect] = []
         laws_tried = False
         areas.ask(AreaState.readmit_all)
@@ -225,11 +227,11 @@ class Snapshot:
         """Regulators may all be out of service, and a fit bent by their laws misleads the tests."""
         areas, (chi_square, freedom, _) = self._areas, found.assessment
         left = chi_square - rival.score**2
-        if left < freedom + 2 * _BLAMED or not (yield from areas.call(FieldState.drop_laws)):
+        if left < freedom + 2 * _BLAMED or not (yield from areas.call(Controls.drop_laws)):
             return False
         lawless = yield from self._try(False)
         better = lawless.progress.converged and lawless.assessment.chi_square < left - _BLAMED
-        return bool((yield from areas.call(FieldState.restore_laws, better)))
+        return bool((yield from areas.call(Controls.restore_laws, better)))
 
     def _start_from_ratings(self) -> Rounds[None]:
         self.fit.restart()

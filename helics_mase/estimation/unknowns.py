@@ -38,7 +38,6 @@ class Unknowns:
         self, network: Network, meters: Measurements, branches: list[int], field: bool
     ) -> None:
         self.branches, self._meters = branches, meters
-        self._nominal = np.append(network.source_current, 0j)
         ends = [network.branches.nodes_of(branch) for branch in branches]
         self._ends = [(nodes, nodes != GROUND) for nodes in ends]
         sources, phases, angles = _sources(network) if field else ([], [], [])
@@ -57,6 +56,10 @@ class Unknowns:
         self._source_entries = np.flatnonzero(self.unknown >= len(branches))
         currents = [source.current for source in sources + phases + angles]
         self._source_current = np.concatenate([np.zeros(0, complex), *currents])
+        self._source_nodes, row = np.unique(self.node[self._source_entries], return_inverse=True)
+        self._nominal = network.source_current[self._source_nodes]
+        self._by_source = np.zeros((len(self._source_nodes), self.count), complex)
+        self._by_source[row, self.unknown[self._source_entries]] = self._source_current
         place = {branch: number for number, branch in enumerate(branches)}
         of_meter = np.array([place.get(branch, -1) for branch in meters.branch.tolist()], np.int64)
         self.meter = np.flatnonzero(of_meter >= 0)  # those on a tap's or a bank's own branch
@@ -75,18 +78,16 @@ class Unknowns:
     def common(self) -> Floats:
         return self.value[self.own :]
 
-    def source_current(self) -> Complexes:
-        current, at = self._nominal.copy(), self._source_entries
-        change = (self.value - self.filed)[self.unknown[at]]
-        np.add.at(current, self.node[at], change * self._source_current)
-        return current
+    def set_sources(self, current: Complexes) -> None:
+        """Put the sources' present currents in the nodes' `current`."""
+        change = self._by_source @ (self.value - self.filed)
+        current[self._source_nodes] = self._nominal + change
 
     def columns(self, admittance: Admittance, voltage: Complexes, held_too: bool) -> Columns:
-        wanted = held_too or self.free[: len(self.branches)].any()
         by_node = np.zeros(len(self.node), complex)
         by_node[self._source_entries] = -self._source_current
         by_position, by_impedance = np.zeros((2, self._meters.count))
-        if wanted and self.branches:
+        if self.branches and (held_too or self.free[: len(self.branches)].any()):
             slopes = [admittance.slope(branch) for branch in self.branches]
             currents = [(y @ voltage[n])[w] for y, (n, w) in zip(slopes, self._ends, strict=True)]
             by_node[: len(self.node) - len(self._source_entries)] = np.concatenate(currents)
@@ -98,7 +99,7 @@ class Unknowns:
             if not held_too:
                 by_node *= self.free[self.unknown]
                 by_position[self.meter] *= self.free[self.of_meter]
-        if self.count > self.own:
+        if self.count > self.own and self._meters.has_flows:
             by_impedance = self._meters.by_admittance(voltage, admittance.series)
             by_impedance *= -admittance.line_scale
         return Columns(by_node, by_position, by_impedance)
@@ -106,8 +107,10 @@ class Unknowns:
     def pull(self, columns: Columns, multiplier: Complexes, nu: Floats) -> Floats:
         """The meters' part of the cost's gradient by each of the area's own unknowns."""
         by_node = (columns.by_node.conj() * multiplier[self.node]).real
-        direct = (columns.by_position * nu)[self.meter]
-        return sum_by(self.of_meter, direct, self.own) - sum_by(self.unknown, by_node, self.own)
+        pull = -sum_by(self.unknown, by_node, self.own)
+        if len(self.meter):
+            pull += sum_by(self.of_meter, (columns.by_position * nu)[self.meter], self.own)
+        return pull
 
 
 class _Source(NamedTuple):

@@ -16,8 +16,6 @@ from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds
 from helics_mase.estimation.field import FieldState
 
 _SURE = 0.95
-_AS_REPORTED = 4.0  # the odds that a tap is where it is reported, although that breaks its law
-_AT_LIMIT = 300.0  # the odds of a limit against any other step, for a tap that breaks its law
 _MOST_PASSES = 12  # then the rest are held together, so that time stays linear in the feeder
 
 
@@ -48,7 +46,9 @@ class AreaPositions:
         """The free taps and banks whose steps are known."""
         state, unknowns = self._state, self._state.unknowns
         free = zip(unknowns.branches, unknowns.free, strict=False)
-        return sum(bool(is_free and len(positions_of(state, branch))) for branch, is_free in free)
+        return sum(
+            bool(is_free and len(state.controls.steps_of(branch))) for branch, is_free in free
+        )
 
     def weigh(self, boundary_inverse: Floats) -> Odds:
         state, unknowns = self._state, self._state.unknowns
@@ -56,35 +56,20 @@ class AreaPositions:
         variances = state.optimality.unknown_variances(boundary_inverse)
         found, self._likeliest = unknowns.value + self._residuals.solutions[0].unknowns, {}
         for number, branch in enumerate(unknowns.branches):
-            steps = positions_of(state, branch)
+            steps = state.controls.steps_of(branch)
             if not unknowns.free[number] or not len(steps):
                 continue
             variance = max(variances[number], 1e-16)
             likelihood = -((steps - found[number]) ** 2) / variance / 2
-            if (chances := self._chances(branch, steps)) is not None:
-                likelihood += (steps - unknowns.mean[number]) ** 2 / unknowns.variance[number] / 2
-                likelihood += np.log(chances)
-            elif branch in state.lawless:
-                likelihood[[0, -1]] += np.log(_AT_LIMIT)
+            # The real prior replaces the Gaussian one.
+            likelihood += (steps - unknowns.mean[number]) ** 2 / unknowns.variance[number] / 2
+            likelihood += np.log(state.controls.chances(branch))
             chance = np.exp(likelihood - likelihood.max())
             chance /= chance.sum()
             # The median has the least mean error. A tie must fall the same way in any area.
             median = int(np.searchsorted(chance.cumsum(), 0.4999))
             self._likeliest[branch] = float(steps[median]), float(chance[median])
         return Odds(len(self._likeliest), max((c for _, c in self._likeliest.values()), default=0))
-
-    def _chances(self, branch: int, steps: Floats) -> Floats | None:
-        """The prior that the Gaussian one stood in for, if any."""
-        state = self._state
-        if state.network.branches.steps[branch]:
-            return state.bank_chances(branch)
-        if branch not in state.doubted:
-            return None
-        # Either it is held there by hand, or it is where its control puts it.
-        off, move = steps - state.readings.reported[branch], state.doubted[branch]
-        chances = np.exp(-(((off - move) / (0.008 + 0.3 * abs(move))) ** 2) / 2) + 0.01
-        chances[np.abs(off).argmin()] += _AS_REPORTED * chances.sum()
-        return chances
 
     def keep_fractional(self) -> None:
         state, solution = self._state, self._residuals.solutions[0]
@@ -98,24 +83,13 @@ class AreaPositions:
     def hold(self, least_chance: float) -> Count:
         """Returns how many are left."""
         sure = {b: step for b, (step, chance) in self._likeliest.items() if chance >= least_chance}
-        for branch in sure.keys() & self._state.doubted.keys():
+        for branch in sure.keys() & self._state.controls.doubted.keys():
             reported = self._state.readings.reported[branch]  # which may lie between two steps
             if abs(sure[branch] - reported) < self._state.network.branches.tap_step[branch] / 2:
                 sure[branch] = reported
-        self._state.held |= sure
+        self._state.controls.held |= sure
         self._state.restate_unknowns()
         return len(self._likeliest) - len(sure)
-
-
-def positions_of(state: FieldState, branch: int) -> Floats:
-    """Where a bank or a tap can be; nowhere in particular for a tap whose step is not known."""
-    branches = state.network.branches
-    if branches.steps[branch]:
-        return np.arange(branches.steps[branch] + 1.0)
-    low, high, step = branches.tap_low[branch], branches.tap_high[branch], branches.tap_step[branch]
-    if not step > 1e-4:
-        return np.zeros(0)
-    return np.round(low + step * np.arange(round((high - low) / step) + 1), 12)
 
 
 def hold_whole_steps(areas: Areas) -> Rounds[bool]:
