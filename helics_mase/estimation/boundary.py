@@ -280,7 +280,7 @@ class _Joint:
         count = max(int(own.max(initial=-1)) for own in slots) + 1 + common
         slots = [np.append(own, np.arange(count - common, count)) for own in slots]
         pattern = Pattern(np.arange(count), count, *np.indices((count, count)).reshape(2, -1))
-        self.matrix = BlockMatrix(pattern, block, symmetric=False)
+        self.matrix = BlockMatrix(pattern, block, symmetric=block == 4)
         self._rows = [(own[:, None] * block + np.arange(block)).ravel() for own in slots]
         dense = self.matrix.dense_index(pattern.order)
         self._at = [dense[np.ix_(rows, rows)] for rows in self._rows]
@@ -315,17 +315,14 @@ class _Joint:
             if first.reusable and area not in sent:
                 shift = 0 if first.origin is None else self._schur[area] @ self._origin[rows]
                 x[rows] += last[area] - shift
-        self._solve(x, first.transposed)
+        blocks = x.reshape(-1, self.matrix.block)
+        reduced = self.matrix.eliminate(blocks, first.transposed)
+        self.matrix.substitute(blocks, reduced, first.transposed)
         return [x[rows] for rows in self._rows]
 
     def inverse(self) -> list[Floats]:
         if self._inverse is None:
-            columns = np.eye(len(self._origin))
-            for column in columns:
-                self._solve(column, False)
-            self._inverse = [columns[np.ix_(rows, rows)].T.copy() for rows in self._rows]
+            # Solving column by column would round lopsidedly, which an ungrounded section magnifies.
+            inverse = self.matrix.inverse_on_pattern(np.zeros((0, 0)))
+            self._inverse = [inverse[at] for at in self._at]
         return self._inverse
-
-    def _solve(self, x: Floats, transposed: bool) -> None:
-        blocks = x.reshape(-1, self.matrix.block)
-        self.matrix.substitute(blocks, self.matrix.eliminate(blocks, transposed), transposed)

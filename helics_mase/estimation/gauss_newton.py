@@ -89,7 +89,9 @@ class AreaNewton:
         misfit += (kept.variance - 1 / np.where(state.weight > 0, state.weight, 1)) * nu
         x = kept.vector(adjoint, currents, misfit)
         yield from kept.system.solve(x, reusable=True)
-        state.voltage, state.multiplier, state.nu = (part.copy() for part in kept.split(x)[:3])
+        new = kept.split(x)
+        state.voltage, state.multiplier = new.voltage.copy(), new.multiplier.copy()
+        state.nu = new.nu.copy()
         return distance(state.voltage, voltage)
 
     def step_field(self) -> Solving[Peak]:
@@ -235,7 +237,8 @@ class Newton:
             closing = change < 3 * _SLOW * last
             share = 1.0 if change < _SLOW * last else self._relaxed(turn)
             share = min(share, _LONGEST_PU / max(change, tolerance_pu))
-            for left in reversed(range(_MOST_HALVINGS)):
+            # A silent area's power flow is not that of its equivalent, and would undo each step.
+            for left in reversed(range(0 if areas.stale and number > 1 else _MOST_HALVINGS)):
                 areas.ask(AreaNewton.shorten_field, share)
                 try:
                     yield from self._flow.settle(1e-3, moved=True)

@@ -251,4 +251,5 @@ class Optimality:
         """How the linearised optimum moves when these currents are injected too."""
         x = self.vector(self._state.zeros(), currents, np.zeros(0))
         yield from self.system.solve(x)
-        return Solution(*(part.copy() for part in self.split(x)))
+        voltage, multiplier, nu, unknowns = self.split(x)
+        return Solution(voltage.copy(), multiplier.copy(), nu.copy(), unknowns)

@@ -59,6 +59,16 @@ class AreaFlow:
     def sweep(self) -> Solving[Sweep]:
         """One Newton step with the kept Jacobian: (Y - D₀) V = I_source + I(V) - D₀ V."""
         state = self._state
+        if (
+            state.field
+        ):  # its many new factors would each round differently, so solve for the change
+            change = (
+                state.source_current - state.admittance.multiply(state.voltage, state.voltage)[0]
+            )
+            state.elements.inject(change, state.voltage, state.power)
+            edge = state.voltage[state.area.interior : -1].view(float)
+            yield from state.jacobian.solve(change, reusable=True, origin=edge)
+            return self._move_to((state.voltage + change) * (state.no_load_voltage != 0))
         voltage = state.admittance.add_anchors(state.source_current.copy(), state.voltage)
         state.elements.inject(voltage, state.voltage, state.power, state.kept_slopes)
         yield from state.jacobian.solve(voltage, reusable=True)

@@ -26,7 +26,8 @@ class Tracker:
         averages = settings.step != "fixed" and settings.step_size is None
         self._memory = averages * settings.memory_seconds / step_seconds
         self._memory *= settings.iterations_per_step
-        self._age = _CALIBRATE_EVERY
+        self._age, self._left_out = _CALIBRATE_EVERY, 0
+        self._may_switch = settings.model != "exact" and settings.allows_field
         self.last_sweep: Answer[Sweep] | None = None  # left for the closing round to finish
 
     def follow(self) -> Rounds[Progress]:
@@ -38,6 +39,7 @@ class Tracker:
         self._jumped = areas.ask(AreaState.start_from_last)
         self._switching = areas.ask(AreaState.follow_positions)
         self._weighing = areas.ask(AreaState.weigh_meters, True)
+        self._implausible = areas.ask(Readings.count_implausible)
         progress = Progress()
         assessment = yield from (self._by_newton if snapshot.fit.by_newton else self._by_gradient)(
             progress
@@ -47,7 +49,9 @@ class Tracker:
         if assessment and not settings.bad_data:
             return progress.failed("the estimate does not fit the meters")
         self._age = _CALIBRATE_EVERY
-        return (yield from snapshot.solve(warm=assessment is not None))
+        progress = yield from snapshot.solve(warm=assessment is not None)
+        self._left_out = yield from areas.call(Readings.count_implausible)
+        return progress
 
     def _first_round(self) -> Switching | None:
         """What changed in the network, or None if the step needs a full solve from the start."""
@@ -57,6 +61,10 @@ class Tracker:
         if survey.as_in_the_paper != snapshot.survey.as_in_the_paper:
             return None
         if back and areas.field:
+            return None
+        # Several meters that die, or come to life, together may be an unreported switching.
+        before, self._left_out = self._left_out, self._implausible.total
+        if self._left_out > before + 1 and self._may_switch and not areas.stale:
             return None
         return Switching(self._switching.total.moved, self._switching.total.rewired or back)
 
