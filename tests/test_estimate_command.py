@@ -36,7 +36,10 @@ def test_each_case_is_as_good_as_the_independent_optimum(data, tmp_path, case, m
     both = expected.merge(table(out), on=["time", "node"])
     assert len(both) == len(expected)
     error = {c: (both[c] / both.true_pu - 1).abs().mean() for c in ("v_pu", "optimum_pu")}
-    assert error["v_pu"] <= 1.10 * error["optimum_pu"]
+    assert error["v_pu"] <= 1.03 * error["optimum_pu"]
+    # The bounds, which the optimum lacks, leave 0.07 to 0.15 of this; no voltmeters, over 0.5.
+    assert (both.v_pu - both.optimum_pu).abs().mean() < 0.2 * error["optimum_pu"]
+    assert "Used the exact model" in done.output
 
 
 @pytest.fixture
@@ -106,3 +109,25 @@ def test_the_readings_are_never_overwritten(tmp_path, readings):
     before = path.read_bytes()
     assert estimate(TINY / "tie.dss", path, path).exit_code == 2
     assert path.read_bytes() == before
+    for name in ("out.model.csv", "out.rejected.csv"):
+        path = path.rename(tmp_path / name)
+        assert estimate(TINY / "tie.dss", path, tmp_path / "out.csv").exit_code == 2
+        assert path.read_bytes() == before
+
+
+def test_it_says_which_model_it_used_and_writes_what_that_found(tmp_path, readings):
+    meters = type(readings).of(row for row in readings.rows() if row[0] == "v_pu")
+    arguments = TINY / "tie.dss", write(tmp_path / "in.csv", (0, readings), (1, meters))
+    done = estimate(*arguments, tmp_path / "out.csv")
+    assert "field model at 1 time and the exact model at 1;" in done.output
+    found = table(tmp_path / "out.model.csv")
+    assert list(found.columns) == ["time", "kind", "location", "value", "sigma"]
+    assert set(found.time) == {"1"} and {"source_pu", "load_level", "tap"} <= set(found.kind)
+
+    assert (
+        "Used the field model;"
+        in estimate(*arguments, tmp_path / "out.csv", "--model", "field").output
+    )
+    assert set(table(tmp_path / "out.model.csv").time) == {"0", "1"}
+    assert "Used the exact" in estimate(*arguments, tmp_path / "out.csv", "--model", "exact").output
+    assert table(tmp_path / "out.model.csv").empty

@@ -50,6 +50,12 @@ def test_the_ready_field_federation_runs_over_helics(tmp_path):
     summary = results.summary
     assert (summary["steps"], summary["areas"], summary["stale_areas"]) == (96, 3, {})
     assert summary["allocation_mean_error_pct"] < summary["pseudo_only_mean_error_pct"] / 3
+    assert summary["mean_error_pct"] < 0.8 * summary["allocation_mean_error_pct"]
+    assert summary["field_model_steps"] == 96 and summary["unconverged_steps"] == 0
+    assert 88 <= summary["coverage_pct"] <= 99
+    found = pd.read_csv(folder / "results" / "model.csv")
+    source = found[found.kind == "source_pu"]
+    assert len(source) == 96 and (source.sigma > 0.003).all()  # no meter is above the regulator
     assert np.isfinite(results.scores["allocation_mean_error_pct"]).all()
 
     primary = results.description.primary

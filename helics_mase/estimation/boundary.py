@@ -322,7 +322,7 @@ class _Joint:
 
     def inverse(self) -> list[Floats]:
         if self._inverse is None:
-            # Solving column by column would round lopsidedly, which an ungrounded section magnifies.
+            # Column by column would round lopsidedly, and an ungrounded section magnifies that.
             inverse = self.matrix.inverse_on_pattern(np.zeros((0, 0)))
             self._inverse = [inverse[at] for at in self._at]
         return self._inverse
