@@ -98,7 +98,7 @@ def test_neither_the_method_nor_the_areas_change_the_estimate(case):
                 assert ours.sigma == pytest.approx(theirs.sigma, rel=1e-3, abs=1e-6)
 
 
-@pytest.mark.parametrize("case", ["tie-told", "ieee37-untold"])
+@pytest.mark.parametrize("case", ["ieee37-told", "tie-untold", "rural-untold"])
 def test_a_voltmeter_ten_sigmas_off_is_named(case):
     estimator = Estimator(load_feeder(own_feeder(case)), 0, Settings(method="newton"))
     random, named = np.random.default_rng(0), []

@@ -20,15 +20,17 @@ from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds, Solving, Sum, Sums, largest
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.optimality import Solution, Variances
+from helics_mase.estimation.unknowns import IMPEDANCE
 
 BEYOND_CHANCE = 1e-6
-_FALSE_ALARMS = 0.005  # the chance that a clean snapshot loses a reading
+# The chance that a clean snapshot loses a reading. The field model's unknowns hide more of an error.
+_FALSE_ALARMS = {False: 0.005, True: 0.01}
 # In the exact model all loads, all generators, or the loads' kvar may be off together by a sigma: a
 # heat wave, a cloud, a power factor. The residuals allow for that, so no meter is blamed for it.
 _SHARED = ((-1, (1, 1)), (1, (1, 0)), (-1, (0, 1)))  # the elements' sign, and kW and kvar's part
 # Real loads have heavy tails. One that is this many sigmas off is as likely as a bad voltage meter,
 _AS_LIKELY, _FURTHEST = 8.0, 1000.0  # and none is further than this.
-_FURTHEST_UNKNOWN = 12.0  # likewise for a level, a source, a tap or the impedance
+_FURTHEST_UNKNOWN, _FURTHEST_IMPEDANCE = 12.0, 5.0  # likewise; the first for a level, source or tap
 _TAIL = 6.0  # twice the power by which a prior's density falls out there
 _FLOW_HANDICAP = 4.0  # of χ²: a flow meter is doubted only after the loads behind it
 
@@ -215,7 +217,8 @@ class AreaResiduals:
         others[:count] = unknowns.free[:count] & (table.steps[branches] == 0)
         furthest = np.full(unknowns.count, _FURTHEST_UNKNOWN)
         furthest[unknowns.phases] = _FURTHEST
-        spread, seen = unknowns.variance, move_variance * others
+        furthest[unknowns.own + IMPEDANCE] = _FURTHEST_IMPEDANCE
+        spread, seen = unknowns.variance, move_variance * others * (state.wider == 1)
         if found := _heavy_tail(Blame.UNKNOWN_PRIOR, move, seen, spread, furthest):
             yield found._replace(which=found.which - unknowns.count * (found.which >= unknowns.own))
 
@@ -306,7 +309,7 @@ def find_culprit(areas: Areas) -> Rounds[Culprit | None]:
     named = areas.ask_each(AreaResiduals.name_suspect, areas.inverse("optimality"), lineup.shared)
     yield from areas.round()
     area, suspect = max(named.each.items(), key=lambda item: item[1].merit)
-    limit = _largest_normal(max(lineup.suspects, 1), _FALSE_ALARMS)
+    limit = _largest_normal(max(lineup.suspects, 1), _FALSE_ALARMS[areas.field])
     if not suspect.score > limit:
         return None
     reason = f"its normalised residual is {suspect.score:.1f}, over the limit of {limit:.1f}"

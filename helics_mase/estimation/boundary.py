@@ -156,12 +156,12 @@ class Areas:
         self._at_ratings: dict[str, list[Floats]] = {}
         self._calls: list[tuple[Answer[Any], bool, list[Any], Sequence[Any] | None]] = []
         self._solving: tuple[Answer[Any], list[Floats]] | None = None
-        self._step = self._number = self.rounds = 0  # the last counts this step's
+        self._step = self.rounds = 0
         self._opening = False
 
     def open_step(self, step: int) -> None:
         self._step, self._opening, self._solving = step, True, None
-        self.stale, self.rounds = set(), 0
+        self.stale = set()
 
     def ask(
         self,
@@ -212,12 +212,12 @@ class Areas:
         self._solving = None
 
     def round(self, closes_step: bool = False) -> Rounds[None]:
-        self._number, self.rounds = self._number + 1, self.rounds + 1
+        self.rounds += 1
         calls, solving = self._calls, self._solving
         requests = {
             area: Request(
                 self._step,
-                self._number,
+                self.rounds,
                 solving[1][area] if solving else None,
                 [
                     (

@@ -25,8 +25,8 @@ from helics_mase.network.areas import Layout
 
 _MOST_BLAMED = 25
 _MOST_SWITCHINGS = 3
-_MANY_METERS = 10
-_MOST_ROUNDS = 8000  # a fit takes 15 to 150
+_MANY_METERS, _FEW_METERS = 10, 50
+_MOST_ROUNDS = 5000  # of each of the field model's searches; a fit takes 15 to 150
 # Explanations are compared by χ², plus these for what each has to assume.
 _BLAMED, _ZERO_FLOW, _FIELD_MODEL = 14.0, 6.0, 10.0
 _LIGHTER_SIGMAS = (0.25, 0.5, 1.0, 1.5, 2.0)
@@ -81,6 +81,7 @@ class Snapshot:
         self.absent: set[int] = set()  # the areas that were stale in the last step
         self.survey = Survey(0, False, 0.0, 0.0)
         self._whole_steps = whole_steps
+        self._search_began = 0
         self._switched: Configuration = ()  # what the last time showed
 
     @property
@@ -90,8 +91,8 @@ class Snapshot:
 
     @property
     def _weary(self) -> bool:
-        """Whether the field model's searches have had their share of this step."""
-        return self._areas.field and self._areas.rounds > _MOST_ROUNDS
+        """Whether the present search has had its share of rounds."""
+        return self._areas.field and self._areas.rounds > self._search_began + _MOST_ROUNDS
 
     def area_returned(self) -> bool:
         """An area that is back may have missed a factorisation, or a common unknown's move."""
@@ -185,8 +186,9 @@ class Snapshot:
                 found.progress.message = remark
             if areas.stale or (lost and self._weary):
                 return found
-            # A free tap hides most of a meter's error from the plain tests.
-            hidden = areas.field and self.fit.free_positions
+            # A free tap, or a fit to few meters, hides most of a meter's error from the plain tests.
+            few = 0 < found.assessment.freedom < _FEW_METERS
+            hidden = areas.field and (self.fit.free_positions or few)
             doubtful = found.failure or lost or found.assessment.suspicious() or hidden
             if self._settings.bad_data and doubtful:
                 if len(blamed) == _MOST_BLAMED or len(costs) > 3 * _MOST_BLAMED:
@@ -239,7 +241,7 @@ class Snapshot:
         self._areas.ask(AreaState.weigh_meters)
 
     def _forget_field(self) -> None:
-        self._switched = ()
+        self._switched, self._search_began = (), self._areas.rounds
         self._areas.ask(AreaSwitches.forget)
         self._areas.ask(AreaPositions.forget)
         self._areas.ask(FieldState.doubt_sigmas, 0.0)
@@ -258,11 +260,13 @@ class Snapshot:
         misfit = found.assessment.suspicious(0.05 if found.blamed else 1e-3)
         doubtful = found.troubled or found.far_fetched or misfit
         doubtful = doubtful or (yield from areas.call(AreaSwitches.count_zeros)) > 1
-        if doubtful and not self._weary:
+        if doubtful:
+            self._search_began = areas.rounds
             found = yield from self._try_switches(found, last if warm else ())
         blamed = found.blamed > max(2, found.assessment.freedom / 4)
         misfit = found.troubled and found.blamed + found.implausible < 2
-        if (blamed or misfit) and not self._weary:
+        if blamed or misfit:
+            self._search_began = areas.rounds
             found = yield from self._try_sigmas(found)
         return found
 
