@@ -23,7 +23,7 @@ from helics_mase.estimation.optimality import Solution, Variances
 from helics_mase.estimation.unknowns import IMPEDANCE
 
 BEYOND_CHANCE = 1e-6
-# The chance that a clean snapshot loses a reading. The field model's unknowns hide more of an error.
+# The chance that a clean snapshot loses a reading. The field model hides more of an error.
 _FALSE_ALARMS = {False: 0.005, True: 0.01}
 # In the exact model all loads, all generators, or the loads' kvar may be off together by a sigma: a
 # heat wave, a cloud, a power factor. The residuals allow for that, so no meter is blamed for it.

@@ -135,8 +135,8 @@ class Snapshot:
 
     def _stands(self, exact: Explanation) -> Rounds[bool]:
         """Whether the exact model needs no second opinion."""
-        if len(exact.progress.changes) >= self._settings.max_iterations and not exact.collapsing:
-            return not exact.progress.converged or not exact.assessment.suspicious()
+        if self._cut_short(exact):
+            return True
         if exact.troubled or exact.assessment.suspicious():
             return False
         if not exact.blamed + exact.implausible:
@@ -144,6 +144,11 @@ class Snapshot:
         # A fault of the model would hardly show at one voltmeter of many.
         alone = yield from self._areas.call(Readings.count_bad_voltmeters)
         return bool(alone) and exact.assessment.freedom >= _MANY_METERS
+
+    def _cut_short(self, found: Explanation) -> bool:
+        """Whether it was `max_iterations` that ended the fit, so that its misfit says nothing."""
+        spent = len(found.progress.changes) >= self._settings.max_iterations
+        return spent and not found.progress.converged and not found.collapsing
 
     def _try(self, warm: bool) -> Rounds[Explanation]:
         """One fit, with nothing more blamed."""
@@ -186,7 +191,7 @@ class Snapshot:
                 found.progress.message = remark
             if areas.stale or (lost and self._weary):
                 return found
-            # A free tap, or a fit to few meters, hides most of a meter's error from the plain tests.
+            # Free taps, or few meters, hide most of a meter's error from the plain tests.
             few = 0 < found.assessment.freedom < _FEW_METERS
             hidden = areas.field and (self.fit.free_positions or few)
             doubtful = found.failure or lost or found.assessment.suspicious() or hidden
@@ -255,7 +260,7 @@ class Snapshot:
         areas, last = self._areas, self._switched
         self._forget_field()
         found = yield from self._explain(warm)
-        if not self._settings.bad_data or areas.stale:
+        if not self._settings.bad_data or areas.stale or self._cut_short(found):
             return found
         misfit = found.assessment.suspicious(0.05 if found.blamed else 1e-3)
         doubtful = found.troubled or found.far_fetched or misfit
