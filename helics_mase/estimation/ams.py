@@ -114,6 +114,7 @@ class Ams:
         if kind == Readings.__name__:
             return getattr(self._readings, method)(*arguments)
         self._field = field
+        self._readings.keep_phases_apart(field)
         return getattr(self.model.parts[kind], method)(*arguments)
 
 

@@ -20,7 +20,7 @@ from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds, Solving, Sum, Sums, largest
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.optimality import Solution, Variances
-from helics_mase.estimation.unknowns import IMPEDANCE
+from helics_mase.estimation.unknowns import IMPEDANCE, LOAD
 
 BEYOND_CHANCE = 1e-6
 # The chance that a clean snapshot loses a reading. The field model hides more of an error.
@@ -72,6 +72,11 @@ class Suspect(NamedTuple):
         return max(self.score**2 - self.merit, 1.0) if self.blame >= Blame.POWER_PRIOR else 0.0
 
 
+class Shift(NamedTuple):
+    misfit: Sum  # of the voltmeters, in sigmas and with its sign
+    voltmeters: Count
+
+
 class Lineup(NamedTuple):
     shared: Sums
     suspects: Count
@@ -100,6 +105,11 @@ class AreaResiduals:
         return Assessment(
             float(misfit @ misfit), int(np.count_nonzero(state.weight)), largest(misfit)
         )
+
+    def voltage_shift(self) -> Shift:
+        state, used = self._state, self._state.meters.is_magnitude & (self._state.weight > 0)
+        misfit = state.measure()[0][used] @ np.sqrt(state.weight[used])
+        return Shift(float(misfit), int(np.count_nonzero(used)))
 
     def assess(self) -> Assessment:
         """Twice the whole cost, less what the bounds alone force on it."""
@@ -217,7 +227,7 @@ class AreaResiduals:
         others[:count] = unknowns.free[:count] & (table.steps[branches] == 0)
         furthest = np.full(unknowns.count, _FURTHEST_UNKNOWN)
         furthest[unknowns.phases] = _FURTHEST
-        furthest[unknowns.own + IMPEDANCE] = _FURTHEST_IMPEDANCE
+        furthest[[unknowns.own + IMPEDANCE, unknowns.own + LOAD]] = _FURTHEST_IMPEDANCE, np.inf
         spread, seen = unknowns.variance, move_variance * others * (state.wider == 1)
         if found := _heavy_tail(Blame.UNKNOWN_PRIOR, move, seen, spread, furthest):
             yield found._replace(which=found.which - unknowns.count * (found.which >= unknowns.own))

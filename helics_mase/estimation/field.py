@@ -14,7 +14,7 @@ from helics_mase.estimation.boundary import AnyOf, Count, Sum, Sums
 from helics_mase.estimation.controls import Controls
 from helics_mase.estimation.injections import PSEUDO_SHARE, Prior
 from helics_mase.estimation.measurements import Measurements
-from helics_mase.estimation.readings import Readings
+from helics_mase.estimation.readings import Readings, rounding_sigma
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.unknowns import (
     ANGLE,
@@ -162,12 +162,11 @@ class FieldState(AreaState):
     def _meter_readings(self) -> tuple[Floats, Floats, Bools]:
         readings, laws = self.readings, self.network.regulators
         value, sigma = readings.meter_value, readings.meter_sigma
-        # No voltage is better known than it is written.
-        for unit in (1e-5, 1e-4, 1e-3) if (sigma < 3e-4).any() else ():
-            rounded = readings.meters.is_magnitude & (
-                abs(value / unit - (value / unit).round()) < 1e-6
-            )
-            sigma = np.maximum(sigma, rounded * unit / 12**0.5)
+        if (sigma < 3e-3).any():
+            voltage = readings.meters.is_magnitude
+            exact = readings.sigma[readings.meter_rows] == 0
+            coarsest = np.where(voltage, np.where(exact, 1e-2, 1e-3), 1.0 * exact)
+            sigma = np.maximum(sigma, rounding_sigma(value, coarsest))
         if self.least_sigma:
             sigma = np.maximum(
                 sigma, self.least_sigma * readings.meters.sigmas(value, np.nan * sigma)

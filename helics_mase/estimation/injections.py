@@ -192,7 +192,7 @@ def _alpha_beta(
 
 PSEUDO_SHARE = 0.5  # the sigma of a pseudo-measurement, as a share of the rating
 _LEAST_KW = 1e-3
-_LEAST_SIGMA = 1e-6
+LEAST_SIGMA = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +248,7 @@ def _fill(
 
 def reading_variances(default: Prior, state: Ints, value: Floats, sigma: Floats) -> Floats:
     """σ² of power readings on the flat `state`s; an empty sigma is a pseudo-measurement's."""
-    variance = np.maximum(sigma, _LEAST_SIGMA) ** 2
+    variance = np.maximum(sigma, LEAST_SIGMA) ** 2
     empty = np.flatnonzero(np.isnan(sigma))
     if len(empty):
         unrated = np.isinf(default.high.ravel()[state[empty]])

@@ -12,8 +12,8 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, sum_by
 from helics_mase.estimation import unknowns as common
-from helics_mase.estimation.injections import PSEUDO_SHARE, Elements
-from helics_mase.estimation.readings import Readings
+from helics_mase.estimation.injections import LEAST_SIGMA, PSEUDO_SHARE, Elements
+from helics_mase.estimation.readings import Readings, rounding_sigma
 from helics_mase.network.model import Injections, offsets
 
 COMMON_SIGMA = np.zeros(common.COMMON)
@@ -30,6 +30,7 @@ _LEAST_SCALE = 0.15
 _SCALE_STEP = 1.2
 _LEAST_LOAD = 0.3  # of the ratings: a lower level is more likely PV's doing
 _HIDDEN_SCATTER = 1.5  # roofs differ more than loads do
+_TOKEN_KVA = 1e-3, 3e-4
 _IMBALANCE = 0.1  # of a phase's share of a polyphase load
 _POWER_FACTOR = 0.6  # of a load's kvar sigma is left when its kW is read
 
@@ -97,6 +98,10 @@ class Model:
         loading = np.zeros((common.COMMON, len(whole), 2))
         own_mean, own_sigma, own_loading = mean[:count], sigma[:count], loading[:, :count]
         own_mean[:], own_sigma[:] = readings.prior.pseudo, np.sqrt(readings.prior.variance)
+        if own_sigma.min(initial=1) <= LEAST_SIGMA:
+            own_sigma[:] = np.maximum(
+                own_sigma, rounding_sigma(own_mean, 1.0 * (own_sigma <= LEAST_SIGMA))
+            )
         own_loading[common.PSEUDO] = np.copysign(own_sigma, rated) * (load & read)
         own_loading[common.KVAR, :, 1] = own_sigma[:, 1] / PSEUDO_SHARE * load[:, 0]
         unread = load & ~read
@@ -110,7 +115,9 @@ class Model:
             unread[follows, 1] = False
             own_sigma *= np.where(pv & ~read, scales.pv, 1)
             own_sigma *= np.where(unread, np.multiply(scales[:2], _OWN_SCATTER / PSEUDO_SHARE), 1)
-            own_loading[common.LOAD] = rated * unread
+            # Loads rated at nothing move too, in case no rating in the file means anything.
+            token = np.outer(~rated.any(axis=1), _TOKEN_KVA)
+            own_loading[common.LOAD] = (rated + token) * unread
             own_loading[common.PV] = rated * (pv & ~read)
             turned = own_loading[common.LOAD][whole] * self.phases[:, None]
             loading[common.PHASE_COS], loading[common.PHASE_SIN] = turned.real, turned.imag
@@ -132,10 +139,16 @@ class Model:
         weight = sum_by(at, 1 / variance, size).reshape(-1, 2)
         seen = weight > 0
         known = sum_by(at, value / variance, size).reshape(-1, 2) / np.where(seen, weight, 1)
-        # A phase with no reading is like the others, as far as a pseudo-measurement is.
-        alike = (mean[:count] / injections.legs[:, None])[injections.leg_element]
+        # The phases with no reading share what the others leave of the total.
+        first, owner = offsets(injections.legs)[:-1], injections.leg_element
+        left = mean[:count] - np.add.reduceat(known, first)
+        alike = (left / np.maximum(np.add.reduceat(1 * ~seen, first), 1))[owner]
         leg_mean = np.where(seen, known, alike)
-        leg_variance = np.where(seen, 1 / np.where(seen, weight, 1), (PSEUDO_SHARE * alike) ** 2)
+        unsure = np.minimum(sigma[:count][owner], PSEUDO_SHARE * np.abs(alike))
+        unsure = np.where(
+            np.add.reduceat(1 * ~seen, first)[owner] > 1, PSEUDO_SHARE * alike, unsure
+        )
+        leg_variance = np.where(seen, 1 / np.where(seen, weight, 1), unsure**2)
         apart = np.zeros(2 * count, bool)
         apart[state] = True
         chosen = apart.reshape(-1, 2)[elements.whole]
@@ -146,4 +159,8 @@ class Model:
             moved, spread = (sum_by(elements.element, p[:, column], len(mean)) for p in parts)
             rows = chosen[:, column]
             mean[rows, column], sigma[rows, column] = moved[rows], np.sqrt(spread[rows]) + 1e-9
+        # Each phase has the whole's power factor, unless its kvar is read too.
+        whole, follows = mean[elements.whole], chosen[:, 0] & ~chosen[:, 1]
+        ratio = whole[follows, 1] / np.where(whole[follows, 0] == 0, np.inf, whole[follows, 0])
+        mean[follows, 1] = mean[follows, 0] * np.clip(ratio, -1, 1)
         loading[:, chosen] = 0

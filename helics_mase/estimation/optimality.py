@@ -84,7 +84,9 @@ class Optimality:
             2, 2
         )
         by_node = Entries(matrix, *links[1])
-        self._entry_at = by_node.flat().reshape(-1, 4)[: len(meters.node), :2]
+        self._entry_at, self._across_at = np.hsplit(
+            by_node.flat().reshape(-1, 4)[: len(meters.node)], 2
+        )
         self._column_at = by_node.flat(0, 2).reshape(-1, 4)[len(meters.node) :, :2]
         self._direct_at = Entries(matrix, *links[2]).flat()[::4]
         # Where each common unknown's row starts, in its block with each node and meter.
@@ -124,6 +126,8 @@ class Optimality:
         np.add.at(values, self._entry_at, -self.coefficient.view(float).reshape(-1, 2))
         values[self._extra_at[: meters.count]] = self.variance / 2
         values[self._extra_at[:, None] + np.array([5, 10, 15])] = 0.5  # three spare unknowns each
+        if state.field and meters.is_current.any():
+            self._bend_ammeters()
         values[self._unknown_at] = -0.5 / unknowns.variance * state.counted_unknowns
         columns = unknowns.columns(state.admittance, state.voltage, held_too)
         np.add.at(values, self._column_at, columns.by_node.view(float).reshape(-1, 2))
@@ -137,6 +141,19 @@ class Optimality:
         diagonal = values[: 16 * matrix.pattern.size].reshape(-1, 4, 4)
         diagonal += diagonal.transpose(0, 2, 1).copy()
         self.system.factor()
+
+    def _bend_ammeters(self) -> None:
+        """|I| curves by 1 / |I| across the current. Without that, steps circle a small one for ever.
+
+        It goes in a spare row of the meter, as a reading of no change in that direction.
+        """
+        state, meters, values = self._state, self._state.meters, self.system.matrix.values
+        bent = meters.is_current & (state.weight > 0) & (state.nu > 0)
+        size = meters.measure(state.voltage)[0]
+        variance = np.maximum(size[bent] / state.nu[bent], self.variance[bent])
+        values[self._extra_at[: meters.count][bent] + 5] = variance / 2
+        across = 1j * self.coefficient * bent[meters.meter]
+        np.add.at(values, self._across_at, -across.view(float).reshape(-1, 2))
 
     def serves_meters(self) -> bool:
         weight = self._state.weight

@@ -42,7 +42,14 @@ class Readings:
         self.corrected: dict[int, tuple[float, float, str]] = {}  # reported, truer, and why
         self._forecast = np.full((len(network.injections.names), 2), np.nan)
         self.default = self.prior = priors.from_ratings(network.injections)
+        self._phases_apart = False
         self.bind(Channels((), ()))
+
+    def keep_phases_apart(self, apart: bool) -> None:
+        """As the field model does. In the exact one, the phases that are read stand for all."""
+        changed, self._phases_apart = apart != self._phases_apart, apart
+        if changed and (self._leg >= 0).any():
+            self.combine()
 
     def bind(self, channels: Channels) -> None:
         """Say what the entries of later readings are."""
@@ -115,6 +122,16 @@ class Readings:
         self.power_variance = priors.reading_variances(
             self.default, self.power_state, self.power_value, self.sigma[rows] * scale
         )
+        self._own_variance = self.power_variance
+        if self._phases_apart and len(phases := np.flatnonzero(scale > 1)):
+            # A phase that is not read is known only as well as a pseudo-measurement.
+            _, group, count = np.unique(
+                self.power_state[phases], return_inverse=True, return_counts=True
+            )
+            unread = np.maximum(1 - count[group] / scale[phases], 0)
+            self.power_variance = self.power_variance.copy()
+            spread = priors.PSEUDO_SHARE * unread * self.power_value[phases]
+            self.power_variance[phases] += count[group] * spread**2
         self.prior, self._widened = priors.with_readings(
             self.default, self.power_state, self.power_value, self.power_variance
         )
@@ -153,7 +170,7 @@ class Readings:
         """The readings of single phases: their flat state, leg of the element, value and σ²."""
         apart = np.flatnonzero(self._leg[self.power_rows] >= 0)
         rows = self.power_rows[apart]
-        variance = self.power_variance[apart] / self._scale[rows] ** 2
+        variance = self._own_variance[apart] / self._scale[rows] ** 2
         return self._state[rows], self._leg[rows], self.value[rows], variance
 
     def count_implausible(self) -> Count:
@@ -219,3 +236,12 @@ class Readings:
             )
             for branch, (reported, _, reason) in self.corrected.items()
         ]
+
+
+def rounding_sigma(value: Floats, coarsest: Floats) -> Floats:
+    """No reading is better known than it is written, taking its last digit as `coarsest` at most."""
+    sigma = np.zeros(value.shape)
+    for unit in (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0):
+        rounded = (abs(value / unit - (value / unit).round()) < 1e-6) & (unit <= coarsest)
+        sigma[rounded] = unit / 12**0.5
+    return sigma

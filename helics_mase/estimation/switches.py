@@ -1,6 +1,5 @@
-"""Switch states that the meters contradict: an outage, a load transfer, or a section made live.
+"""An area's part in finding the lines whose state the meters may contradict.
 
-Switches are not Gaussian, so each configuration that the meters point to is fitted in turn.
 No one holds the feeder's graph. Instead, a kW injected at no load flows through exactly the lines
 between that place and the source, or round a loop, and each area sees its own part of that path.
 """
@@ -14,13 +13,11 @@ import numpy as np
 from helics_mase.arrays import Bools, Complexes, Floats
 from helics_mase.estimation.area import DEAD_PU
 from helics_mase.estimation.bad_data import AreaResiduals
-from helics_mase.estimation.boundary import Answer, Areas, Count, Rounds, Solving, Sum
+from helics_mase.estimation.boundary import AnyOf, Count, Solving, Sum
 from helics_mase.estimation.field import FieldState
 from helics_mase.network.model import GROUND
 
-# Handicaps, in χ²: a configuration must fit this much better than the one before it.
-_EVENT, _PAIRED, _NO_SWITCH, _AGAINST_REPORT = 16.0, 6.0, 6.0, 6.0
-_SWITCHES, _LINES, _TIES = 6, 1, 8  # how many of each are tried, so that replies stay small
+_SWITCHES, _LINES, TIES = 6, 1, 8  # how many of each are tried, so that replies stay small
 _TRANSFER = 1 + 0.3j  # kVA, at a usual power factor
 
 
@@ -32,12 +29,6 @@ class Line(NamedTuple):
     reported: bool
 
 
-class Change(NamedTuple):
-    area: int
-    line: Line
-    closed: int
-
-
 class Transfer(NamedTuple):
     """The cost's slope and curvature by the kW through a tie."""
 
@@ -45,18 +36,13 @@ class Transfer(NamedTuple):
     curvature: Sum
 
 
-Configuration = tuple[Change, ...]
+class Unexplained(NamedTuple):
+    """What the present configuration leaves odd."""
 
-
-def handicap(configuration: Configuration) -> float:
-    doubts = (
-        _NO_SWITCH * (not c.line.is_switch) + _AGAINST_REPORT * c.line.reported
-        for c in configuration
-    )
-    # An opening that goes with a closing is one event: a transfer.
-    closings = sum(change.closed for change in configuration)
-    pairs = min(closings, len(configuration) - closings)
-    return _EVENT * (len(configuration) - pairs) + _PAIRED * pairs + sum(doubts)
+    idle_lines: Count  # live, with load behind them, and their meters read nothing
+    idle_loads: Count
+    dead_voltmeter: AnyOf  # on a live node
+    dead_loads: Count  # whose meters read power
 
 
 class AreaSwitches:
@@ -80,7 +66,7 @@ class AreaSwitches:
     def weigh_fits(self, chances: Floats) -> None:
         if len(chances) == len(self._fits):
             now = np.abs(self._state.voltage[self._state.area.owned])
-            self.doubt = chances @ np.nan_to_num(np.array(self._fits) - now) ** 2
+            self.doubt = chances[chances > 0] @ (np.array(self._fits)[chances > 0] - now) ** 2
 
     def _reads_nothing(self) -> Bools:
         """The meters on live nodes that read as if they were dead."""
@@ -97,33 +83,52 @@ class AreaSwitches:
         return zeros & meters.live(state.no_load_voltage)
 
     def count_zeros(self) -> Count:
-        """The flow meters that read nothing on a live line."""
-        flows = self._state.meters.branch >= 0
-        return int(np.count_nonzero(self._reads_nothing() & flows)) if flows.any() else 0
+        """The meters that read nothing on a live line or node."""
+        state = self._state
+        if not state.meters.has_flows and not state.readings.implausible:
+            return 0
+        return int(np.count_nonzero(self._reads_nothing()))
 
-    def count_dead_loads(self) -> Count:
-        """The elements on dead nodes whose own meters read power."""
-        state, prior = self._state, self._state.readings.prior
-        drawing = state.readings.read[:, 0] & (prior.pseudo[:, 0] ** 2 > 25 * prior.variance[:, 0])
-        return int(np.count_nonzero(drawing & ~state.elements.live[: len(drawing)]))
+    def _loads_read(self) -> tuple[Bools, Bools]:
+        """The loads whose own meters read nothing, and the elements whose meters read power."""
+        readings, loads = self._state.readings, self._state.network.injections.sign < 0
+        kw, variance = readings.prior.pseudo[:, 0], readings.prior.variance[:, 0]
+        precise = loads & (readings.default.pseudo[:, 0] ** 2 > 25 * variance)
+        read = readings.read[:, 0]
+        return read & precise & (kw**2 < 6 * variance), read & (kw**2 > 25 * variance)
 
-    def find_dead(self) -> Count:
-        """From the power flow of the prior: the meters that read nothing, and should read more."""
-        state, zeros = self._state, self._reads_nothing()
-        self._dead = zeros & (np.abs(state.meters.measure(state.voltage)[0]) > 2 * self._least)
+    def _draw(self, power: Floats) -> Complexes:
+        """The currents of these kW and kvar, by real element, at no load."""
+        state, every = self._state, np.zeros_like(self._state.power)
+        every[: len(power)] = power
+        return state.elements.inject(state.zeros(), state.no_load_voltage, every)
+
+    def find_dead(self) -> Solving[Count]:
+        """The meters that read nothing although there is load to see. Idle plant is no outage."""
+        state, meters, zeros = self._state, self._state.meters, self._reads_nothing()
+        change = self._draw(
+            state.readings.default.pseudo * (state.network.injections.sign < 0)[:, None]
+        )
+        yield from state.no_load.solve(change)
+        idle = meters.measure(state.no_load_voltage)[0]
+        seen = np.abs(meters.measure(state.no_load_voltage + change)[0] - idle) > 2 * self._least
+        self._dead = zeros & (seen | meters.is_magnitude)
         self._live = (np.abs(state.meter_value) > 2 * self._least) & (self._least > 0)
-        self._flow = state.admittance.line_kw(state.voltage, state.voltage)
+        self._flow = state.admittance.line_kw(change, state.no_load_voltage)
         self._traced = []
         return int(np.count_nonzero(self._dead))
 
-    def count_unexplained(self) -> Count:
-        """Of those flow meters, how many the present configuration leaves on a live line."""
-        state, meters = self._state, self._state.meters
-        if len(self._dead) != meters.count:
-            return 0
-        on_lines = self._dead & (meters.branch >= 0)
-        reached = state.no_load_voltage != 0
-        return sum(bool(reached[self._ends(b)[1]].any()) for b in meters.branch[on_lines].tolist())
+    def unexplained(self) -> Unexplained:
+        state, meters, (idle, drawing) = self._state, self._state.meters, self._loads_read()
+        dead = self._dead if len(self._dead) == meters.count else np.zeros(meters.count, bool)
+        reached, live = state.no_load_voltage != 0, state.elements.live[: len(idle)]
+        lines = set(meters.branch[dead & (meters.branch >= 0)].tolist())
+        return Unexplained(
+            sum(bool(reached[self._ends(line)[1]].any()) for line in lines),
+            int(np.count_nonzero(idle & live)),
+            bool((dead & meters.is_magnitude & meters.live(state.no_load_voltage)).any()),
+            int(np.count_nonzero(drawing & ~live)),
+        )
 
     def _ends(self, branch: int) -> np.ndarray:
         branches = self._state.network.branches
@@ -135,12 +140,14 @@ class AreaSwitches:
         self._traced.append(np.abs(state.admittance.line_kw(currents, state.no_load_voltage)))
 
     def trace_meters(self, dead: bool) -> Solving[None]:
-        """Count, on each line, the dead or the live meters that are fed through it."""
+        """Count, on each line, the dead or the live meters and loads that are fed through it."""
         state, meters, voltage = self._state, self._state.meters, self._state.no_load_voltage
         chosen = self._dead if dead else self._live
         currents = meters.spread(
             state.zeros(), meters.measure(voltage)[1], 1.0 * (chosen & meters.is_magnitude)
         )
+        loads = self._loads_read()[not dead]
+        currents += self._draw(np.outer(loads * state.network.injections.sign, [1.0, 0.0]))
         for branch in meters.branch[chosen & (meters.branch >= 0)].tolist():
             currents += self._kilowatt(self._ends(branch)[1], voltage, 1.0)
         yield from self._trace(currents)
@@ -153,7 +160,7 @@ class AreaSwitches:
     def outages(self, sign: int) -> list[Line]:
         """The lines that feed most dead meters and no live one, with the least or the most load."""
         dead, live = self._traced
-        cuts, flow = (dead > 1.5) & (live < 0.2), np.abs(self._flow) / (1e4 + np.abs(self._flow))
+        cuts, flow = (dead > 0.5) & (live < 0.2), np.abs(self._flow) / (1e4 + np.abs(self._flow))
         return self._lines(cuts, sign * flow - dead.round(), 1)
 
     def ties(self) -> list[Line]:
@@ -172,7 +179,7 @@ class AreaSwitches:
                 pull = np.abs(multiplier[ends[0]] - multiplier[ends[1]]).sum()
                 rank = 1 / (1 + 1e3 * pull) if live.all() else -1.0
                 found.append(self._line(branch, rank)._replace(is_switch=True))
-        return sorted(found)[:_TIES]
+        return sorted(found)[:TIES]
 
     def _through(self, tie: int | None) -> Complexes:
         if tie is None:
@@ -210,7 +217,7 @@ class AreaSwitches:
     def _lines(self, among: Bools, rank: Floats, plain: int) -> list[Line]:
         among = among & self._state.admittance.is_line
         among[list(self._state.switched)] = False
-        return _first([self._line(b, rank[b]) for b in np.flatnonzero(among).tolist()], plain)
+        return first([self._line(b, rank[b]) for b in np.flatnonzero(among).tolist()], plain)
 
     def _line(self, branch: int, rank: float) -> Line:
         branches, reported = self._state.network.branches, branch in self._state.readings.reported
@@ -218,58 +225,7 @@ class AreaSwitches:
         return Line(round(float(rank), 5), str(branches.names[branch]), branch, is_switch, reported)
 
 
-def _first(lines: list[Line], plain: int) -> list[Line]:
+def first(lines: list[Line], plain: int) -> list[Line]:
     lines = sorted(lines)
     switches = [line for line in lines if line.is_switch][:_SWITCHES]
     return switches + [line for line in lines if not line.is_switch][: plain * _LINES]
-
-
-def _gather(answer: Answer[list[Line]], closed: int) -> list[Change]:
-    found = [Change(a, Line(*line), closed) for a, lines in answer.each.items() for line in lines]
-    return sorted(found, key=lambda change: change.line[:2])
-
-
-def _shortlist(changes: list[Change], plain: int) -> list[Change]:
-    """As each area chose among its own lines, so that the areas make no difference."""
-    lines = _first([change.line for change in changes], plain)
-    return [change for change in changes if change.line in lines]
-
-
-def outages(areas: Areas) -> Rounds[list[Configuration]]:
-    """The lines whose opening would explain the dead meters. Call it at the prior's power flow."""
-    if (yield from areas.call(AreaSwitches.find_dead)) < 2:
-        return []
-    for dead in (True, False):
-        yield from areas.solve(AreaSwitches.trace_meters, dead)
-    near, far = (areas.ask(AreaSwitches.outages, sign) for sign in (1, -1))
-    yield from areas.round()
-    changes = _shortlist(_gather(near, 0), 1) + _shortlist(_gather(far, 0), 1)
-    return [(change,) for change in {change.line.name: change for change in changes}.values()]
-
-
-def transfers(areas: Areas) -> Rounds[list[list[Configuration]]]:
-    """For each tie: it alone, or with a line of its loop opened. Then the strained switches."""
-    yield from areas.solve(AreaResiduals.solve_linear)
-    ties, strained = areas.ask(AreaSwitches.ties), areas.ask(AreaSwitches.strained)
-    yield from areas.round()
-    found: list[list[Configuration]] = []
-    for tie in _gather(ties, 1)[:_TIES]:
-        found.append([(tie,)])
-        if tie.line.rank < 0:
-            continue
-        own = [tie.line.branch if area == tie.area else None for area in range(areas.count)]
-        transfer = yield from areas.solve_each(AreaSwitches.try_transfer, own)
-        yield from areas.solve_each(AreaSwitches.trace_loop, own)
-        slope, curvature = transfer.total
-        relieved = areas.ask(AreaSwitches.relieved, -slope / curvature if curvature > 0 else 0.0)
-        yield from areas.round()
-        found[-1] += [(tie, change) for change in _shortlist(_gather(relieved, 0), 2)]
-    return [*found, [(change,) for change in _shortlist(_gather(strained, 0), 0)]]
-
-
-def configure(areas: Areas, configuration: Configuration) -> None:
-    each = [
-        [[c.line.branch, c.closed] for c in configuration if c.area == area]
-        for area in range(areas.count)
-    ]
-    areas.ask_each(AreaSwitches.take, each)
