@@ -284,3 +284,94 @@ def test_a_silent_area_and_lost_messages_stop_nothing(tmp_path, method, iteratio
     summary = field_run(tmp_path, faults, iterations, steps=12, method=method).summary
     assert summary["stale_areas"]["ams1"] >= 4 and summary["unconverged_steps"] == 0
     assert summary["mean_error_pct"] < 0.3
+
+
+SPUR = """
+new line.sw bus1=b bus2=x switch=yes
+new line.y bus1=x bus2=y r1=0.6 x1=0.8 r0=1.4 x0=2.4
+new {} bus1=y kv=12.47 kw=300
+"""
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("kw", [2, 10, 40])
+def test_an_ammeter_that_reads_almost_nothing(tmp_path, kw, method):
+    world = feeder(tmp_path, more=SPUR.format("load.y"))
+    readings = scada(world, [[200, 66]] * 9 + [[kw, kw / 3]], v_pu=[*TOP, "y.1"])
+    amperes = world.measure("current_a", ["Line.y.1"])[0]
+    found = solve(world, readings.plus(("current_a", "Line.y.1", amperes, np.nan)), method=method)
+    assert not found.rejected and not values(found, "closed")
+    assert_right(world, found, 0.003)
+
+
+@pytest.mark.parametrize(("element", "switched"), [("load.y", {"Line.sw": 0}), ("generator.y", {})])
+def test_no_flow_is_an_outage_before_a_load_but_not_before_idle_plant(tmp_path, element, switched):
+    world = feeder(tmp_path, more=SPUR.format(element))
+    readings = scada(world, [[200, 66]] * 9 + [[0, 0]])
+    found = solve(
+        world, readings.plus(*((k, "Line.y", 0, np.nan) for k in ("flow_kw", "flow_kvar")))
+    )
+    assert values(found, "closed") == switched and not found.rejected
+
+
+def test_one_smart_meter_with_no_voltage_and_no_power_is_an_outage(tmp_path):
+    world = feeder(tmp_path, more=SPUR.format("load.y"))
+    readings = scada(world, [[200, 66]] * 10, {"Line.sw": 0}, [*TOP, "y.1"])
+    found = solve(world, readings.plus(("p_kw", "Load.y", 0, 1)))
+    assert values(found, "closed") == {"Line.sw": 0} and not found.rejected
+
+
+def test_three_regulators_in_manual_are_not_put_down_to_the_loads(tmp_path):
+    units = "".join(
+        f"new transformer.r{n} phases=1 buses=[c.{n} d.{n}] kvs=[7.2 7.2] xhl=0.01\n"
+        f"new regcontrol.r{n} transformer=r{n} winding=2 vreg=124 band=2 ptratio=60\n"
+        for n in "123"
+    )
+    world = feeder(tmp_path, more=units + "new load.d bus1=d kv=12.47 kw=300")
+    taps = {f"Transformer.r{n}": 1.0 for n in "123"}
+    readings = scada(world, 2 * world.network.injections.rated, taps, [*TOP, *END, *BEHIND])
+    found = solve(world, readings)
+    assert values(found, "tap") == taps and not found.rejected
+    assert_right(world, found, 0.002)
+
+
+def test_the_phase_that_is_not_read_gets_what_the_others_leave(tmp_path):
+    world = feeder(tmp_path, more="new load.plant bus1=c kv=12.47 kw=1500")
+    rows = [("p_kw", f"Load.plant{phase}", kw, 2) for phase, kw in ((".1", 900), (".2", 400))]
+    every = [*rows, ("p_kw", "Load.plant.3", 200, 2)]
+    two, three = (
+        solve(world, Readings.of(r)) for r in ([*rows, ("p_kw", "Load.plant", 1500, 2)], every)
+    )
+    assert not two.rejected and np.ptp(three.v_pu[-3:]) > 0.02
+    assert np.abs(two.v_pu - three.v_pu).max() < 1e-4
+
+
+def test_whole_kilowatts_with_a_sigma_of_zero(tmp_path):
+    world = feeder(tmp_path)
+    readings = scada(world, np.outer(np.linspace(0.5, 1.3, 9), [201.3, 66.4]))
+    rows = [(k, at, round(v, 3 if k == "v_pu" else 0), 0) for k, at, v, _ in readings.rows()]
+    for name, power in zip(world.network.injections.names, world.power.round(), strict=True):
+        rows += [("p_kw", name, power[0], 0), ("q_kvar", name, power[1], 0)]
+    central, divided = (solve(world, Readings.of(rows), areas) for areas in (0, 1))
+    assert not central.rejected and not central.message
+    assert_right(world, central, 5e-4)
+    assert np.abs(central.voltage - divided.voltage).max() < 1e-7
+
+
+def test_ratings_that_are_placeholders(tmp_path):
+    world = feeder(tmp_path, more="batchedit load..* kw=1")
+    found = solve(world, scada(world, [[200, 66]] * 9))
+    assert not found.rejected and values(found, "load_level")[""] == pytest.approx(200, rel=0.3)
+    assert_right(world, found, 0.002)
+
+
+def test_many_rejections_at_once_cast_doubt_on_the_model():
+    world = tiny("tie")
+    readings = tie_readings(world, {f"Transformer.reg{n}": 1.0 for n in "123"})
+    for count in (1, 4):
+        rows = 5 * np.arange(count)
+        found = solve(
+            world, readings.changed(rows, readings.value[rows] + [0.1, -0.1, 0.08, -0.08][:count])
+        )
+        assert len(found.rejected) == count
+        assert ("may differ from its file" in found.message) == (count == 4)

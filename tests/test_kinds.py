@@ -116,7 +116,8 @@ def test_power_readings_on_one_element_combine_and_one_phase_stands_for_all():
     row = world.network.injections.index["load.a3"]
     readings = Readings.of([("p_kw", "load.A3", 210, 3), ("p_kw", "Load.a3.2", 68, 2)])
     expected = (210 / 3**2 + 3 * 68 / 6**2) / (1 / 3**2 + 1 / 6**2)
-    assert world.estimator().estimate(*readings).power[row, 0] == pytest.approx(expected)
+    estimate = world.estimator(model="exact").estimate(*readings)
+    assert estimate.power[row, 0] == pytest.approx(expected)
 
 
 def test_a_magnitude_and_a_phasor_meter_on_one_node_are_both_used():

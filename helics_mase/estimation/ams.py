@@ -44,7 +44,7 @@ class Model:
         ]
         if isinstance(state, FieldState):
             positions, switches = AreaPositions(state, residuals), AreaSwitches(state, residuals)
-            self.report = FieldReport(state, positions, switches)
+            self.report = FieldReport(state, positions)
             parts += [state.controls, positions, switches, AreaDirections(state, newton)]
         self.parts = {
             kind.__name__: part

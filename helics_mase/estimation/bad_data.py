@@ -65,6 +65,13 @@ class Suspect(NamedTuple):
     blame: int
     which: int  # a reading's row, a branch, a flat state or an unknown (negative if common)
     error: float
+    rival: float = 0.0  # the best merit in its area of blaming a law or a prior instead
+
+    @property
+    def innocence(self) -> float:
+        """The chance that the rival is to blame, if it is worth counting."""
+        ahead = self.merit - self.rival
+        return 1 / (1 + float(np.exp(ahead / 2))) if ahead < 14 else 0.0
 
     @property
     def far_fetched(self) -> float:
@@ -176,7 +183,9 @@ class AreaResiduals:
         found = self._suspects(
             nu, allow(pulls, variances.pull.ravel()), allow(moves, _seen(state, variances))
         )
-        return max([Suspect(0.0, 0.0, Blame.NOTHING, 0, 0.0), *filter(None, found)])
+        suspects = [Suspect(0.0, 0.0, Blame.NOTHING, 0, 0.0), *filter(None, found)]
+        rival = max(each.merit * (each.blame >= Blame.LAW) for each in suspects)
+        return max(suspects)._replace(rival=rival)
 
     def _suspects(self, *statistics: tuple[Floats, Floats]) -> Iterator[Suspect | None]:
         """From the value and variance of each ν, each α and β, and each other unknown's pull."""
@@ -236,7 +245,7 @@ class AreaResiduals:
         """Leave a reading or a law out, doubt a position, or widen a prior."""
         if suspect is None:
             return
-        state, readings, (_, _, blame, which, error) = self._state, self._state.readings, suspect
+        state, readings, (_, _, blame, which, error, _) = self._state, self._state.readings, suspect
         if blame == Blame.READING:
             readings.exclude(which, reason, error)
         elif blame == Blame.POSITION:
@@ -323,4 +332,5 @@ def find_culprit(areas: Areas) -> Rounds[Culprit | None]:
     if not suspect.score > limit:
         return None
     reason = f"its normalised residual is {suspect.score:.1f}, over the limit of {limit:.1f}"
-    return Culprit(area, suspect, reason)
+    rival = max(each.rival for each in named.each.values())
+    return Culprit(area, suspect._replace(rival=rival), reason)

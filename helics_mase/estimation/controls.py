@@ -32,7 +32,7 @@ class Controls:
         self.banks = _shunt_banks(network)
         self.held: dict[int, float] = {}
         self.doubted: dict[int, float] = {}  # how far each may be off
-        self.lawless: set[int] = set()
+        self.lawless: set[int] = set()  # regulators that neither their law nor a report places
 
     def reset(self, keep_limits: bool) -> None:
         self.held, self.doubted = self.at_limits() if keep_limits else {}, {}
@@ -52,7 +52,8 @@ class Controls:
         if branch in self.held:
             return self.held[branch], HELD
         if branch in readings.reported and branch not in readings.corrected:
-            return readings.reported[branch], max(self.doubted.get(branch, 0) ** 2 / 2, HELD)
+            off = _TAP_ASTRAY if branch in self.lawless else self.doubted.get(branch, 0)
+            return readings.reported[branch], max(off**2 / 2, HELD)
         if self._branches.steps[branch]:
             chance, steps = self._bank_chances(branch), self.steps_of(branch)
             return float(chance @ steps), float(chance @ (steps - chance @ steps) ** 2)
@@ -128,7 +129,11 @@ class Controls:
         readings, branches = self._state.readings, self._branches
         for branch, wanted in self._moves(_AGAINST_LAW_PU).items():
             tap, step = readings.reported.get(branch), branches.tap_step[branch]
-            if tap is not None and branch not in readings.corrected and step > 1e-4:
+            if (
+                tap is not None
+                and branch not in self.lawless | readings.corrected.keys()
+                and step > 1e-4
+            ):
                 moved = np.clip(tap + wanted, branches.tap_low[branch], branches.tap_high[branch])
                 if abs(moved - tap) > _AGAINST_LAW_PU + step:
                     self.doubted = {branch: step * round((moved - tap) / step)} | self.doubted
@@ -140,15 +145,20 @@ class Controls:
     # What the DSO can ask for.
 
     def drop_laws(self) -> Count:
-        """Returns how many held."""
-        laws = {*self._laws.branch.tolist()} - self._state.readings.reported.keys()
+        """And the regulators' reports. Returns how many held."""
+        laws = {*self._laws.branch.tolist()}
         self._dropped, self.lawless = laws - self.lawless, laws | self.lawless
         return len(self._dropped)
 
     def restore_laws(self, only_if_obeyed: bool) -> Count:
         """Returns how many stay dropped."""
-        broken = self._moves(_AGAINST_LAW_PU) if only_if_obeyed else {}
-        self.lawless -= self._dropped - broken.keys()
+        state, broken = self._state, set()
+        if only_if_obeyed:
+            broken = self._moves(_AGAINST_LAW_PU).keys() - state.readings.reported.keys()
+            for branch, tap in state.readings.reported.items():
+                if abs(state.admittance.position(branch) - tap) > self._branches.tap_step[branch]:
+                    broken.add(branch)
+        self.lawless -= self._dropped - broken
         return len(self.lawless & self._dropped)
 
 

@@ -149,6 +149,8 @@ class Explainer:
                     if culprit.suspect.blame < Blame.LAW and areas.field:
                         # What gave way before may have done so for this reading's sake.
                         areas.ask(FieldState.restore_priors)
+                        if found.progress.converged and (chance := culprit.suspect.innocence):
+                            areas.ask(FieldState.keep_rival, chance)
                         blamed, laws_tried = [s for s in blamed if s.blame < Blame.LAW], False
                     blamed.append(culprit.suspect)
                     continue
@@ -165,13 +167,14 @@ class Explainer:
             return found
 
     def _try_without_laws(self, found: Explanation, rival: Suspect) -> Rounds[bool]:
-        """Regulators may all be out of service, and a fit bent by their laws misleads the tests."""
+        """All regulators may be in manual, or misreported; a fit bent so misleads the tests."""
         areas, (chi_square, freedom, _) = self._areas, found.assessment
         left = chi_square - rival.score**2
-        if left < freedom + 2 * BLAMED or not (yield from areas.call(Controls.drop_laws)):
+        bar = left + (rival.far_fetched if rival.blame > Blame.LAW else -BLAMED / 2)
+        if bar < freedom / 2 or not (yield from areas.call(Controls.drop_laws)):
             return False
         lawless = yield from self.try_fit(False)
-        better = lawless.progress.converged and lawless.assessment.chi_square < left - BLAMED
+        better = lawless.progress.converged and lawless.assessment.chi_square < bar
         return bool((yield from areas.call(Controls.restore_laws, better)))
 
     def start_from_ratings(self) -> Rounds[None]:
@@ -199,4 +202,5 @@ class Explainer:
         if not shares:
             return found
         areas.ask(FieldState.doubt_sigmas, 0.0)
+        self.begin_search()
         return (yield from self.explain(False))

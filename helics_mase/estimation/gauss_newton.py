@@ -26,7 +26,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.02, 4.0
 _SLOW = 0.2  # a round that shrinks the change by less than this gets a new factor
 _LONGEST_PU = 0.15  # beyond this a linearisation says little
 _MOST_HALVINGS = 10
-_MOST_COLLAPSES = 24  # steps to where there is no power flow; then the optimum itself lies there
+_MOST_COLLAPSES = 12  # steps to where there is no power flow; then the optimum itself lies there
 
 
 class Turn(NamedTuple):

@@ -30,7 +30,6 @@ _LEAST_SCALE = 0.15
 _SCALE_STEP = 1.2
 _LEAST_LOAD = 0.3  # of the ratings: a lower level is more likely PV's doing
 _HIDDEN_SCATTER = 1.5  # roofs differ more than loads do
-_TOKEN_KVA = 1e-3, 3e-4
 _IMBALANCE = 0.1  # of a phase's share of a polyphase load
 _POWER_FACTOR = 0.6  # of a load's kvar sigma is left when its kW is read
 
@@ -100,7 +99,7 @@ class Model:
         own_mean[:], own_sigma[:] = readings.prior.pseudo, np.sqrt(readings.prior.variance)
         if own_sigma.min(initial=1) <= LEAST_SIGMA:
             own_sigma[:] = np.maximum(
-                own_sigma, rounding_sigma(own_mean, 1.0 * (own_sigma <= LEAST_SIGMA))
+                own_sigma, rounding_sigma(own_mean, np.where(own_sigma > LEAST_SIGMA, 0.0, 1.0))
             )
         own_loading[common.PSEUDO] = np.copysign(own_sigma, rated) * (load & read)
         own_loading[common.KVAR, :, 1] = own_sigma[:, 1] / PSEUDO_SHARE * load[:, 0]
@@ -115,9 +114,7 @@ class Model:
             unread[follows, 1] = False
             own_sigma *= np.where(pv & ~read, scales.pv, 1)
             own_sigma *= np.where(unread, np.multiply(scales[:2], _OWN_SCATTER / PSEUDO_SHARE), 1)
-            # Loads rated at nothing move too, in case no rating in the file means anything.
-            token = np.outer(~rated.any(axis=1), _TOKEN_KVA)
-            own_loading[common.LOAD] = (rated + token) * unread
+            own_loading[common.LOAD] = rated * unread
             own_loading[common.PV] = rated * (pv & ~read)
             turned = own_loading[common.LOAD][whole] * self.phases[:, None]
             loading[common.PHASE_COS], loading[common.PHASE_SIN] = turned.real, turned.imag

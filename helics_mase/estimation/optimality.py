@@ -143,7 +143,7 @@ class Optimality:
         self.system.factor()
 
     def _bend_ammeters(self) -> None:
-        """|I| curves by 1 / |I| across the current. Without that, steps circle a small one for ever.
+        """|I| curves by 1 / |I| across the current. Without that, steps circle a small one.
 
         It goes in a spare row of the meter, as a reading of no change in that direction.
         """

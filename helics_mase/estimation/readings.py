@@ -239,7 +239,7 @@ class Readings:
 
 
 def rounding_sigma(value: Floats, coarsest: Floats) -> Floats:
-    """No reading is better known than it is written, taking its last digit as `coarsest` at most."""
+    """No reading is better known than it is written; its last digit is `coarsest` at most."""
     sigma = np.zeros(value.shape)
     for unit in (1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1.0):
         rounded = (abs(value / unit - (value / unit).round()) < 1e-6) & (unit <= coarsest)

@@ -12,7 +12,6 @@ from helics_mase.estimation import unknowns as common
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.estimate import Finding, Rejection
 from helics_mase.estimation.field import FieldState
-from helics_mase.estimation.switches import AreaSwitches
 from helics_mase.estimation.whole_steps import AreaPositions
 
 
@@ -67,9 +66,9 @@ class AreaReport:
 class FieldReport(AreaReport):
     state: FieldState
 
-    def __init__(self, state: FieldState, positions: AreaPositions, switches: AreaSwitches) -> None:
+    def __init__(self, state: FieldState, positions: AreaPositions) -> None:
         super().__init__(state)
-        self._positions, self._switches = positions, switches
+        self._positions = positions
 
     def _report(self, boundary_inverse: Floats | None) -> Report:
         state, unknowns, plain = self.state, self.state.unknowns, super()._report(None)
@@ -81,6 +80,8 @@ class FieldReport(AreaReport):
             variance = state.optimality.unknown_variances(boundary_inverse)
             if state.settings.uncertainty:
                 v_variance = state.optimality.variances(boundary_inverse).voltage
+        for v_pu, chance in state.rivals:
+            v_variance = v_variance + chance * (v_pu - np.abs(plain.voltage)) ** 2
         bears = np.array(state.loading.any(axis=1))
         bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = (
             True,
@@ -100,9 +101,7 @@ class FieldReport(AreaReport):
             if reported.get(branch, position) != position and branch not in state.readings.corrected
         ]
         return plain._replace(
-            sigma_pu=np.sqrt(v_variance + self._switches.doubt)
-            if state.settings.uncertainty
-            else None,
+            sigma_pu=np.sqrt(v_variance) if state.settings.uncertainty else None,
             rejected=plain.rejected + [astuple(rejection) for rejection in contradicted],
             found=self._found(np.sqrt(np.maximum(variance, 0))),
             common=np.array([unknowns.common, variance[unknowns.own :], bears]),
@@ -125,9 +124,8 @@ class FieldReport(AreaReport):
                 kind = "closed" if branches.steps[branch] else "tap"
                 found.append((kind, name, step, float(np.hypot(spread, step - value))))
         found += [("closed", str(branches.names[b]), c, np.nan) for b, c in state.switched.items()]
-        astray = (
-            state.controls.lawless and state.controls.lawless - state.controls.at_limits().keys()
-        )
+        if astray := state.controls.lawless - state.readings.reported.keys():
+            astray -= state.controls.at_limits().keys()
         found += [("control_law", str(branches.names[b]), 0.0, np.nan) for b in astray]
         names = state.network.injections.names
         for element in np.flatnonzero(state.wider_power[: len(names), 0] > 1).tolist():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Areas, Rounds
@@ -12,14 +14,18 @@ from helics_mase.estimation.power_flow import Simulator
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.readings import Readings, Survey
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.switch_search import Configuration, SwitchSearch, count_dead
+from helics_mase.estimation.switch_search import Configuration, SwitchSearch, outages
 from helics_mase.estimation.switches import AreaSwitches
 from helics_mase.estimation.whole_steps import AreaPositions, hold_whole_steps
 from helics_mase.network.areas import Layout
 
 _FIELD_MODEL = 10.0  # of χ²: how much better than the exact one it must explain the paper's problem
-_MANY_METERS = 10
-_SHIFT = 3.0  # sigmas by which the voltmeters may lie to one side together
+_MANY_METERS, _MANY_BLAMED = 10, 4
+_MODEL_IN_DOUBT = (
+    "so many readings disagree that the feeder may differ from its file in a way that was not "
+    "found, and the error bars be too small; check the switch states and the rejected readings"
+)
+_SHIFT = 2.5  # sigmas by which the voltmeters may lie to one side together
 
 
 class Snapshot:
@@ -122,19 +128,22 @@ class Snapshot:
         many = found.blamed > max(2, found.assessment.freedom / 4)
         if many or (found.troubled and found.blamed + found.implausible < 2):
             found = yield from explainer.try_sigmas(found)
+        if found.progress.converged and found.blamed >= _MANY_BLAMED:
+            found.progress.message = found.progress.message or _MODEL_IN_DOUBT
         return found
 
     def _may_be_switched(self, found: Explanation) -> Rounds[bool]:
-        """A search is slow, so one voltmeter that is merely off does not start it."""
+        """A search is slow, so neither one bad voltmeter nor one wild reading starts it."""
         areas = self._areas
         if found.troubled or found.assessment.suspicious(0.05 if found.blamed else 1e-3):
             return True
-        if found.blamed and not (yield from areas.call(Readings.count_bad_voltmeters)):
+        wild = math.isinf(found.unblamed)  # no fit at all until it was left out
+        if found.blamed and not wild and not (yield from areas.call(Readings.count_bad_voltmeters)):
             return True
         if found.implausible and (yield from areas.call(AreaSwitches.unexplained)).dead_loads:
             return True
         zeros = yield from areas.call(AreaSwitches.count_zeros)
-        return bool(zeros and (yield from count_dead(areas)))
+        return bool(zeros and (yield from outages(areas)))
 
 
 def _outcome(found: Explanation) -> Progress:

@@ -16,13 +16,13 @@ from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Answer, Areas, Rounds
 from helics_mase.estimation.explanation import BLAMED, Explainer, Explanation
 from helics_mase.estimation.readings import Readings
-from helics_mase.estimation.switches import TIES, AreaSwitches, Line, first
+from helics_mase.estimation.switches import LOOP_LINES, TIES, AreaSwitches, Line, first
 
 _MOST_EVENTS = 3
 # Handicaps, in χ²: a configuration must fit this much better than the one before it.
 _EVENT, _PAIRED, _NO_SWITCH, _AGAINST_REPORT = 16.0, 6.0, 6.0, 6.0
 # Exactly nothing is far likelier on a dead line than by chance, and the commonest fault of a meter.
-_IDLE_LINE, _IDLE_LOAD, _DROPOUT = 14.0, 5.0, -8.0
+_IDLE_FLOW, _IDLE_LOAD, _DROPOUT = 7.5, 5.0, -8.0
 
 
 class Change(NamedTuple):
@@ -57,30 +57,32 @@ class SwitchSearch:
         """`last` is the configuration of the time before, which is tried first."""
         areas, explainer = self._areas, self._explainer
         explainer.begin_search()
+        trying, least = Configuration(), math.inf
         for _ in range(_MOST_EVENTS):
             areas.ask(AreaSwitches.remember)
             areas.ask(AreaState.readmit_all)
             faults = found.blamed + (yield from self._count_implausible())
-            groups = [[last] * bool(last and not self.taken), (yield from outages(areas))]
-            if self.taken and not groups[1] and found.clean:
-                self._costs.append(math.inf)
+            groups = [[last] * bool(last and not trying), (yield from outages(areas))]
+            standing = yield from self._note_cost(found, trying)
+            least = min(least, standing)
+            if trying and not groups[1] and found.clean:
                 break
-            standing = yield from self._note_cost(found, self.taken)
             if not (yield from explainer.try_fit(False)).progress.converged:
                 yield from explainer.start_from_ratings()
             groups += yield from transfers(areas)
             # A configuration must first do better than the present one did with nothing blamed.
             bar = standing - found.cost + found.unblamed if math.isfinite(standing) else math.inf
-            best = yield from self._likeliest(groups, bar, max(faults, found.implausible))
+            best = yield from self._likeliest(trying, groups, bar, max(faults, found.implausible))
             if best is None or areas.stale:
                 break
-            configure(areas, best)
-            better = yield from explainer.explain(False)
+            # One that is not yet the likeliest may be half of two events, so go on from it.
+            configure(areas, trying := best)
+            found = yield from explainer.explain(False)
             areas.ask(AreaSwitches.remember)
-            if not (yield from self._note_cost(better, best)) < standing:
-                break
-            found, self.taken = better, best
+            if (cost := (yield from self._note_cost(found, trying))) < least:
+                self.taken, least = trying, cost
         configure(areas, self.taken)
+        explainer.begin_search()
         found = yield from explainer.explain(False)
         if math.isfinite(least := min(self._costs)):
             chances = np.exp((least - np.array(self._costs)) / 2)
@@ -89,12 +91,12 @@ class SwitchSearch:
         return found
 
     def _likeliest(
-        self, groups: list[list[Configuration]], bar: float, faults: float
+        self, start: Configuration, groups: list[list[Configuration]], bar: float, faults: float
     ) -> Rounds[Configuration | None]:
         """Fit one group after another, until a configuration in one leaves nothing to explain."""
         areas, best, settled, tried = self._areas, None, False, set()
         for group in groups:
-            for configuration in [self.taken + more for more in group if more not in tried]:
+            for configuration in [start + more for more in group if more not in tried]:
                 if self._explainer.weary:
                     return best
                 configure(areas, configuration)
@@ -120,7 +122,8 @@ class SwitchSearch:
 
     def _note_cost(self, found: Explanation, configuration: Configuration) -> Rounds[float]:
         odd = yield from self._areas.call(AreaSwitches.unexplained)
-        cost = found.cost + float(np.dot(odd, (_IDLE_LINE, _IDLE_LOAD, _DROPOUT, BLAMED)))
+        idle = _IDLE_FLOW * odd.idle_flows + _IDLE_LOAD * odd.idle_loads
+        cost = found.cost + BLAMED * odd.dead_loads + (idle or _DROPOUT * odd.dead_voltmeter)
         self._costs.append(cost + handicap(configuration))
         return self._costs[-1]
 
@@ -136,16 +139,9 @@ def _shortlist(changes: list[Change], plain: int) -> list[Change]:
     return [change for change in changes if change.line in lines]
 
 
-def count_dead(areas: Areas) -> Rounds[int]:
-    dead = yield from areas.solve(AreaSwitches.find_dead)
-    yield from areas.round()
-    return dead.total
-
-
 def outages(areas: Areas) -> Rounds[list[Configuration]]:
     """The lines whose opening would explain the dead meters."""
-    if not (yield from count_dead(areas)):
-        return []
+    yield from areas.solve(AreaSwitches.find_dead)
     for dead in (True, False):
         yield from areas.solve(AreaSwitches.trace_meters, dead)
     near, far = (areas.ask(AreaSwitches.outages, sign) for sign in (1, -1))
@@ -160,6 +156,7 @@ def transfers(areas: Areas) -> Rounds[list[list[Configuration]]]:
     ties, strained = areas.ask(AreaSwitches.ties), areas.ask(AreaSwitches.strained)
     yield from areas.round()
     found: list[list[Configuration]] = []
+    lines: list[list[Configuration]] = []  # those that the file does not call switches come last
     for tie in _gather(ties, 1)[:TIES]:
         found.append([(tie,)])
         if tie.line.rank < 0:
@@ -170,8 +167,10 @@ def transfers(areas: Areas) -> Rounds[list[list[Configuration]]]:
         slope, curvature = transfer.total
         relieved = areas.ask(AreaSwitches.relieved, -slope / curvature if curvature > 0 else 0.0)
         yield from areas.round()
-        found[-1] += [(tie, change) for change in _shortlist(_gather(relieved, 0), 2)]
-    return [*found, [(change,) for change in _shortlist(_gather(strained, 0), 0)]]
+        changes = _shortlist(_gather(relieved, 0), LOOP_LINES)
+        found[-1] += [(tie, change) for change in changes if change.line.is_switch]
+        lines.append([(tie, change) for change in changes if not change.line.is_switch])
+    return [*found, [(change,) for change in _shortlist(_gather(strained, 0), 0)], *lines]
 
 
 def configure(areas: Areas, configuration: Configuration) -> None:

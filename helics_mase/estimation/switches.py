@@ -6,6 +6,7 @@ between that place and the source, or round a loop, and each area sees its own p
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,8 @@ from helics_mase.estimation.boundary import AnyOf, Count, Solving, Sum
 from helics_mase.estimation.field import FieldState
 from helics_mase.network.model import GROUND
 
-_SWITCHES, _LINES, TIES = 6, 1, 8  # how many of each are tried, so that replies stay small
+_SWITCHES, LOOP_LINES, TIES = 6, 8, 8  # how many of each are tried, so that replies stay small
+_A_LOAD = 0.2  # of a meter: one that draws nothing may be vacant, and it takes three to count
 _TRANSFER = 1 + 0.3j  # kVA, at a usual power factor
 
 
@@ -39,7 +41,7 @@ class Transfer(NamedTuple):
 class Unexplained(NamedTuple):
     """What the present configuration leaves odd."""
 
-    idle_lines: Count  # live, with load behind them, and their meters read nothing
+    idle_flows: Count  # meters that read nothing on a live line with load behind it; two a line
     idle_loads: Count
     dead_voltmeter: AnyOf  # on a live node
     dead_loads: Count  # whose meters read power
@@ -55,7 +57,6 @@ class AreaSwitches:
     def forget(self) -> None:
         self._state.switched = {}
         self._fits: list[Floats] = []  # the voltages of each configuration that was fitted
-        self.doubt: Floats | float = 0.0  # the variance of the voltages among the likely ones
 
     def take(self, changes: list[list[int]]) -> None:
         self._state.switched = {branch: float(closed) for branch, closed in changes}
@@ -65,8 +66,8 @@ class AreaSwitches:
 
     def weigh_fits(self, chances: Floats) -> None:
         if len(chances) == len(self._fits):
-            now = np.abs(self._state.voltage[self._state.area.owned])
-            self.doubt = chances[chances > 0] @ (np.array(self._fits)[chances > 0] - now) ** 2
+            fits = zip(self._fits, chances.tolist(), strict=True)
+            self._state.rivals += [(v_pu, chance) for v_pu, chance in fits if chance]
 
     def _reads_nothing(self) -> Bools:
         """The meters on live nodes that read as if they were dead."""
@@ -83,11 +84,12 @@ class AreaSwitches:
         return zeros & meters.live(state.no_load_voltage)
 
     def count_zeros(self) -> Count:
-        """The meters that read nothing on a live line or node."""
-        state = self._state
-        if not state.meters.has_flows and not state.readings.implausible:
-            return 0
-        return int(np.count_nonzero(self._reads_nothing()))
+        """The meters, those of loads too, that read nothing although they are live."""
+        state, idle = self._state, self._loads_read()[0]
+        count = np.count_nonzero(idle & state.elements.live[: len(idle)])
+        if state.meters.has_flows or state.readings.implausible:
+            count += np.count_nonzero(self._reads_nothing())
+        return int(count)
 
     def _loads_read(self) -> tuple[Bools, Bools]:
         """The loads whose own meters read nothing, and the elements whose meters read power."""
@@ -103,7 +105,7 @@ class AreaSwitches:
         every[: len(power)] = power
         return state.elements.inject(state.zeros(), state.no_load_voltage, every)
 
-    def find_dead(self) -> Solving[Count]:
+    def find_dead(self) -> Solving[None]:
         """The meters that read nothing although there is load to see. Idle plant is no outage."""
         state, meters, zeros = self._state, self._state.meters, self._reads_nothing()
         change = self._draw(
@@ -116,15 +118,14 @@ class AreaSwitches:
         self._live = (np.abs(state.meter_value) > 2 * self._least) & (self._least > 0)
         self._flow = state.admittance.line_kw(change, state.no_load_voltage)
         self._traced = []
-        return int(np.count_nonzero(self._dead))
 
     def unexplained(self) -> Unexplained:
         state, meters, (idle, drawing) = self._state, self._state.meters, self._loads_read()
         dead = self._dead if len(self._dead) == meters.count else np.zeros(meters.count, bool)
         reached, live = state.no_load_voltage != 0, state.elements.live[: len(idle)]
-        lines = set(meters.branch[dead & (meters.branch >= 0)].tolist())
+        lines = Counter(meters.branch[dead & (meters.branch >= 0)].tolist())
         return Unexplained(
-            sum(bool(reached[self._ends(line)[1]].any()) for line in lines),
+            sum(min(n, 2) for line, n in lines.items() if reached[self._ends(line)[1]].any()),
             int(np.count_nonzero(idle & live)),
             bool((dead & meters.is_magnitude & meters.live(state.no_load_voltage)).any()),
             int(np.count_nonzero(drawing & ~live)),
@@ -147,7 +148,7 @@ class AreaSwitches:
             state.zeros(), meters.measure(voltage)[1], 1.0 * (chosen & meters.is_magnitude)
         )
         loads = self._loads_read()[not dead]
-        currents += self._draw(np.outer(loads * state.network.injections.sign, [1.0, 0.0]))
+        currents += self._draw(np.outer(loads * state.network.injections.sign, [_A_LOAD, 0.0]))
         for branch in meters.branch[chosen & (meters.branch >= 0)].tolist():
             currents += self._kilowatt(self._ends(branch)[1], voltage, 1.0)
         yield from self._trace(currents)
@@ -160,8 +161,11 @@ class AreaSwitches:
     def outages(self, sign: int) -> list[Line]:
         """The lines that feed most dead meters and no live one, with the least or the most load."""
         dead, live = self._traced
-        cuts, flow = (dead > 0.5) & (live < 0.2), np.abs(self._flow) / (1e4 + np.abs(self._flow))
-        return self._lines(cuts, sign * flow - dead.round(), 1)
+        cuts, flow = (
+            (dead > 0.5) & (live < _A_LOAD / 2),
+            np.abs(self._flow) / (1e4 + np.abs(self._flow)),
+        )
+        return self._lines(cuts, sign * flow - (dead / _A_LOAD).round(), 1)
 
     def ties(self) -> list[Line]:
         """The open lines with a live end, those that the meters pull on most coming first.
@@ -201,9 +205,12 @@ class AreaSwitches:
         """The lines on a tie's loop that would carry least with `kw` through the tie."""
         state = self._state
         voltage = self._residuals.solutions[0].voltage + kw * self._response.voltage
-        return self._lines(
-            self._traced[0] > 0.3, np.abs(state.admittance.line_kw(voltage, state.voltage)), 2
+        flow, metered = (
+            np.abs(state.admittance.line_kw(voltage, state.voltage)),
+            state.meters.branch,
         )
+        flow[metered[self._reads_nothing() & (metered >= 0)]] = -1
+        return self._lines(self._traced[0] > 0.3, flow, LOOP_LINES)
 
     def strained(self) -> list[Line]:
         """The switches whose flow the meters pull on most; in a mesh one may be open."""
@@ -228,4 +235,4 @@ class AreaSwitches:
 def first(lines: list[Line], plain: int) -> list[Line]:
     lines = sorted(lines)
     switches = [line for line in lines if line.is_switch][:_SWITCHES]
-    return switches + [line for line in lines if not line.is_switch][: plain * _LINES]
+    return switches + [line for line in lines if not line.is_switch][:plain]
