@@ -369,7 +369,7 @@ def test_many_rejections_at_once_cast_doubt_on_the_model():
     world = tiny("tie")
     readings = tie_readings(world, {f"Transformer.reg{n}": 1.0 for n in "123"})
     for count in (1, 4):
-        rows = 5 * np.arange(count)
+        rows = [n for n, at in enumerate(readings.channels.locations) if at[0] == "b"][:count]
         found = solve(
             world, readings.changed(rows, readings.value[rows] + [0.1, -0.1, 0.08, -0.08][:count])
         )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Generator
+from collections.abc import Callable
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,7 @@ class Ams:
         self._area, self._settings = area, settings
         self._readings = Readings(area.network, hold=stream)
         self._models: dict[bool, Model] = {}
+        self._methods: dict[str, Callable[..., Any]] = {}  # of the model in use, by name
         self._solving: Solving[Any] | None = None
         self._reply, self._field = Reply(area.name, 0, []), False
         self.seconds = 0.0  # spent computing, in all
@@ -79,6 +81,7 @@ class Ams:
         """Say what the entries of later readings are."""
         if channels != self._readings.channels:
             self._readings.bind(channels)
+            self._methods.clear()
 
     def read(self, value: Floats, sigma: Floats) -> None:
         started = time.perf_counter()
@@ -100,22 +103,26 @@ class Ams:
             if solving is not None and request.boundary is not None:
                 reply.results.append(_finish(solving, request.boundary))
             for name, field, arguments in request.calls:
-                result = self._call(name, field, arguments)
-                if isinstance(result, Generator):
+                if field != self._field:
+                    self._methods.clear()
+                if name not in self._methods:
+                    self._methods[name] = self._method(name, field)
+                result = self._methods[name](*arguments)
+                if type(result) is GeneratorType:
                     self._solving, reply.equivalent = result, next(result)
                 else:
                     reply.results.append(result)
         self.seconds += time.perf_counter() - started
         return reply
 
-    def _call(self, name: str, field: bool, arguments: list[Any]) -> Any:
+    def _method(self, name: str, field: bool) -> Callable[..., Any]:
         kind, _, method = name.partition(".")
         assert not method.startswith("_"), name
         if kind == Readings.__name__:
-            return getattr(self._readings, method)(*arguments)
+            return getattr(self._readings, method)
         self._field = field
         self._readings.keep_phases_apart(field)
-        return getattr(self.model.parts[kind], method)(*arguments)
+        return getattr(self.model.parts[kind], method)
 
 
 def _finish(solving: Solving[Any], boundary: Floats) -> Any:

@@ -126,6 +126,11 @@ class AreaState:
             residual, coefficient = self.residuals(self.voltage), meters.measure(self.voltage)[1]
         return np.where(self.weight > 0, residual, 0), coefficient
 
+    def coefficient(self) -> Complexes:
+        """C alone."""
+        linear = self.settings.feedback == "linear"
+        return (self.measure() if linear else self.meters.measure(self.voltage))[1]
+
     def residuals(self, voltage: Complexes) -> Floats:
         return self.meters.difference(self.meters.measure(voltage)[0], self.meter_value)
 

@@ -63,7 +63,7 @@ class Equivalent(NamedTuple):
 Solving = Generator[Equivalent, Floats, _Result]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Request:
     """Finish the last solve from `boundary`, then make the `calls` in order."""
 
@@ -113,9 +113,9 @@ class Answer(Generic[_Result]):
     @property
     def total(self) -> _Result:
         record, rules = _shape(self.method)
+        if len(self._results) == 1 and type(self._results[0]) is not list:
+            return self._results[0]
         results: list[Any] = list(self.each.values())
-        if len(results) == 1:
-            return results[0]
         if record is None:
             return reduce(rules[0], results)
         return record(*map(reduce, rules, zip(*results, strict=True)))
@@ -214,29 +214,22 @@ class Areas:
     def round(self, closes_step: bool = False) -> Rounds[None]:
         self.rounds += 1
         calls, solving = self._calls, self._solving
-        requests = {
-            area: Request(
-                self._step,
-                self.rounds,
-                solving[1][area] if solving else None,
-                [
-                    (
-                        answer.method.__qualname__,
-                        field,
-                        given if own is None else [own[area], *given],
-                    )
-                    for answer, field, given, own in calls
-                ],
-                self._opening,
-                closes_step,
-            )
-            for area in range(self.count)
-            if area not in self.stale
-        }
+        requests = {}
+        for area in range(self.count):
+            if area not in self.stale:
+                own = [
+                    (answer.method.__qualname__, field, [each[area], *given] if each else given)
+                    for answer, field, given, each in calls
+                ]
+                boundary = solving[1][area] if solving else None
+                requests[area] = Request(
+                    self._step, self.rounds, boundary, own, self._opening, closes_step
+                )
         self._calls, self._solving, self._opening = [], None, False
         answered = yield requests
-        replies = dict(sorted(answered.items()))  # a fixed order of sums gives fixed numbers
-        self.stale |= requests.keys() - replies.keys()
+        replies = {area: answered[area] for area in requests if area in answered}  # sums in order
+        if len(replies) < len(requests):
+            self.stale |= requests.keys() - replies.keys()
         answers = ([solving[0]] if solving else []) + [call[0] for call in calls]
         if replies[0].equivalent is not None:
             sent = {a: Equivalent(*r.equivalent) for a, r in replies.items() if r.equivalent}

@@ -23,7 +23,7 @@ from helics_mase.estimation.gauss_newton import AreaNewton, Newton
 from helics_mase.estimation.power_flow import AreaFlow
 
 _MOST_DIRECTIONS = 300
-_LEFT = 1e-5  # of the first misfit, and at most
+_LEFT = 1e-3  # of the first misfit, and at most
 _MOST_LEFT, _LEAST_LEFT = 1e-2, 1e-6  # this many sigmas; no fewer are worth having
 
 
@@ -47,7 +47,7 @@ class AreaDirections:
     def pull_back(self) -> Solving[Sums]:
         """Hᵀν, by steps 2 and 3. Returns the area's pull on the common unknowns."""
         state, self._nu = self._state, self._scale * self._y
-        self._multiplier = state.meters.spread(state.zeros(), state.measure()[1], self._nu)
+        self._multiplier = state.meters.spread(state.zeros(), state.coefficient(), self._nu)
         yield from state.jacobian.solve(self._multiplier, transposed=True)
         self._pull = state.x_pull(state.voltage, self._multiplier, self._nu)
         return self._pull[-len(state.unknowns.common) :]
@@ -60,7 +60,7 @@ class AreaDirections:
         self._change = change * state.x_movable
         self._voltage, direct = state.x_push(state.voltage, self._change)
         yield from state.jacobian.solve(self._voltage)
-        return self._scale * (state.meters.respond(state.measure()[1], self._voltage) + direct)
+        return self._scale * (state.meters.respond(state.coefficient(), self._voltage) + direct)
 
     def push_first(self, common: Floats) -> Solving[Sum]:
         response = yield from self._push(common, True)

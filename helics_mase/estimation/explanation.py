@@ -37,6 +37,7 @@ class Explanation:
     blamed: int = 0
     implausible: int = 0
     far_fetched: float = 0.0  # of χ²: how much less likely than a bad meter the blamed priors are
+    shift: float = 0.0  # how many sigmas the voltmeters lie to one side together
     unblamed: float = math.inf  # the cost before anything was blamed
 
     @property
@@ -93,8 +94,10 @@ class Explainer:
             areas.ask(AreaResiduals.assess),
             areas.ask(Readings.count_implausible),
         )
+        shift = None if areas.field else areas.ask(AreaResiduals.voltage_shift)
         found.collapsing = (yield from areas.call(AreaFlow.sag)) > DEEP_SAG
         found.assessment, found.implausible = assessment.total, implausible.total
+        found.shift = shift.total.misfit / max(shift.total.voltmeters, 1) ** 0.5 if shift else 0.0
         checkable = found.progress.converged and self._settings.feedback == "areas"
         if found.collapsing and checkable and not (yield from self.fit.flow.is_high_root()):
             self.fit.restart()

@@ -288,10 +288,10 @@ class FieldState(AreaState):
 
     def hints(self) -> Hints:
         readings, meters = self.readings, self.meters
-        self.meter_value, _, usable = self._meter_readings()
         offset = np.zeros(2)
-        if len(phasors := np.flatnonzero(meters.is_angle & usable)):
-            phasors = phasors[meters.live(self.no_load_voltage)[phasors]]
+        if meters.is_angle.any():
+            self.meter_value, _, usable = self._meter_readings()
+            phasors = meters.is_angle & usable & meters.live(self.no_load_voltage)
             off = np.radians((self.meter_value - meters.measure(self.no_load_voltage)[0])[phasors])
             offset = np.array([np.cos(off).sum(), np.sin(off).sum()])
         rated, loads = readings.default.pseudo[:, 0], self.network.injections.sign < 0

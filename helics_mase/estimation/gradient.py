@@ -18,6 +18,7 @@ from helics_mase.estimation.block_lu import compiled
 from helics_mase.estimation.boundary import Answer, Areas, Rounds, Solving, Sum, Sums
 from helics_mase.estimation.power_flow import DRIFT_PU, AreaFlow, PowerFlow, Sweep
 from helics_mase.estimation.progress import Progress
+from helics_mase.estimation.unknowns import COMMON
 
 # A small step alone proves nothing when the steps are short. The gradient, in sigmas, bounds the
 # states' distance from the optimum, and one sigma of state moves a voltage by about this much.
@@ -37,13 +38,9 @@ class AreaGradient:
     def weigh_residuals(self) -> Sum:
         """Step 1: each meter's ν. Returns twice the cost."""
         state = self._state
-        residual, self._coefficient = state.measure()
-        self._nu, away, own = (
-            state.weight * residual,
-            state.x - state.x_prior.pseudo,
-            state.x_counted,
-        )
-        self._prior_pull = away / state.x_prior.variance
+        (residual, self._coefficient), prior, own = state.measure(), state.x_prior, state.x_counted
+        self._nu, away = state.weight * residual, state.x - prior.pseudo
+        self._prior_pull = away / prior.variance
         return float(self._nu @ residual + self._prior_pull[own] @ away[own])
 
     def couple(self) -> Solving[Sums]:
@@ -69,7 +66,7 @@ class AreaGradient:
             state.multiplier = multiplier
         alpha_beta = state.x_pull(at, multiplier, nu)
         self._set_gradient(self._prior_pull + alpha_beta)
-        return alpha_beta[len(alpha_beta) - len(state.unknowns.common) :]
+        return alpha_beta[len(alpha_beta) - COMMON * state.field :]
 
     def take_common(self, pull: Floats) -> None:
         """The rest of step 3 in the field model: all areas' pull on the common unknowns."""
@@ -103,8 +100,13 @@ class AreaGradient:
         self._project(self._last_x, self.last_step / 3)
 
     def _project(self, x: Floats, step: Floats) -> None:
-        self._last_x, self.last_step = x, step
-        self._state.x = self._state.x_prior.clip(x + step)
+        self._last_x, self.last_step, prior = x, step, self._state.x_prior
+        self._state.x = _within(x, step, prior.low, prior.high)
+
+
+@compiled
+def _within(x: Floats, step: Floats, low: Floats, high: Floats) -> Floats:
+    return np.minimum(np.maximum(x + step, low), high)
 
 
 @compiled

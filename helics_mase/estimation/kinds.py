@@ -116,16 +116,16 @@ def _check_conductor(location: str, number: int, count: int) -> None:
 # From the voltage u, the current i and the base kV: the value h, and a and b in
 # dh = Re(conj(a) du + conj(b) di).
 Measured = tuple[Floats, Complexes | float, Complexes | float]
-_TINY = 1e-30  # keeps a dead node's derivative finite
+TINY = 1e-30  # keeps a dead node's derivative finite
 
 
 def _magnitude(u: Complexes, i: Complexes, kv: Floats) -> Measured:
     size = np.abs(u)
-    return size, u / (size + _TINY), 0.0
+    return size, u / (size + TINY), 0.0
 
 
 def _angle(u: Complexes, i: Complexes, kv: Floats) -> Measured:
-    return np.degrees(np.angle(u)), 1j * math.degrees(1) * u / (np.abs(u) ** 2 + _TINY), 0.0
+    return np.degrees(np.angle(u)), 1j * math.degrees(1) * u / (np.abs(u) ** 2 + TINY), 0.0
 
 
 def _real_flow(u: Complexes, i: Complexes, kv: Floats) -> Measured:
@@ -138,12 +138,12 @@ def _reactive_flow(u: Complexes, i: Complexes, kv: Floats) -> Measured:
 
 def _current(u: Complexes, i: Complexes, kv: Floats) -> Measured:
     size = np.abs(i)
-    return size / kv, 0.0, i / (size + _TINY) / kv
+    return size / kv, 0.0, i / (size + TINY) / kv
 
 
 def _compensated(u: Complexes, i: Complexes, kv: Floats) -> Measured:
     size = np.abs(u + i)
-    return size, (u + i) / (size + _TINY), (u + i) / (size + _TINY)
+    return size, (u + i) / (size + TINY), (u + i) / (size + TINY)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, sum_by
 from helics_mase.estimation.admittance import Admittance
-from helics_mase.estimation.kinds import KINDS, RELAY, Site
+from helics_mase.estimation.kinds import KINDS, RELAY, TINY, Site
 from helics_mase.network.model import GROUND, Network, offsets
 
 _MOST_PRECISE = 1e-4  # of the kind's default: what a sigma of zero stands for
@@ -80,6 +80,7 @@ class Measurements:
         self.is_current = np.array([kind.unit == "A" for kind in table], bool)
         self.is_angle = np.array([kind.unit == "deg" for kind in table], bool)
         self.is_magnitude = np.array([kind is KINDS["v_pu"] for kind in table], bool)
+        self._only_to_ground = bool(self.is_magnitude.all()) and len(entries) == self.count
 
     def follow(self, admittance: Admittance) -> None:
         """Take the metered branches' admittances as they now stand."""
@@ -105,6 +106,9 @@ class Measurements:
         if not self.count:
             return np.zeros(0), np.zeros(0, complex)
         at = voltage[self.node]
+        if self._only_to_ground:  # the paper's case, at a third of the cost
+            size = np.abs(at)
+            return size, at / (size + TINY)
         u = np.add.reduceat(self._across * at, self._start)
         i = np.add.reduceat(self._through * at, self._start) if self.has_flows else 0 * u
         value, by_u, by_i = np.empty(len(u)), np.empty_like(u), np.empty_like(u)

@@ -42,13 +42,13 @@ class Readings:
         self.corrected: dict[int, tuple[float, float, str]] = {}  # reported, truer, and why
         self._forecast = np.full((len(network.injections.names), 2), np.nan)
         self.default = self.prior = priors.from_ratings(network.injections)
-        self._phases_apart = False
+        self._phases_apart, self._loads = False, network.injections.sign < 0
         self.bind(Channels((), ()))
 
     def keep_phases_apart(self, apart: bool) -> None:
         """As the field model does. In the exact one, the phases that are read stand for all."""
         changed, self._phases_apart = apart != self._phases_apart, apart
-        if changed and (self._leg >= 0).any():
+        if changed and self._any_by_phase:
             self.combine()
 
     def bind(self, channels: Channels) -> None:
@@ -68,6 +68,8 @@ class Readings:
         self._scale = np.array([site.scale for site in sites])
         self._leg = np.array([site.parts[0] if site.scale > 1 else -1 for site in sites], np.int64)
         self._power_rows = np.flatnonzero(role == "power")
+        self._any_by_phase = bool((self._leg >= 0).any())
+        self._given: Bools = np.zeros(len(self._power_rows) + 1, bool)  # matches none at first
         self._each_once = len(np.unique(self._state[self._power_rows])) == len(self._power_rows)
         self._forecast_rows = np.flatnonzero(role == "forecast")
         self._position_rows = np.flatnonzero(role == "position")
@@ -111,10 +113,16 @@ class Readings:
         if self.excluded:
             value = value.copy()
             value[list(self.excluded)] = np.nan
-        rows = self.power_rows = self._power_rows[~np.isnan(value[self._power_rows])]
-        self.power_state, scale = self._state[rows], self._scale[rows]
+        given = ~np.isnan(value[self._power_rows])
+        if not np.array_equal(given, self._given):  # usually the same rows come each time
+            self._given, self.power_rows = given, self._power_rows[given]
+            self.power_state = self._state[self.power_rows]
+            self._power_scale = self._scale[self.power_rows]
+            self.read = np.zeros(self._forecast.shape, bool)  # the states that have a reading
+            self.read.ravel()[self.power_state] = True
+        rows, scale = self.power_rows, self._power_scale
         self.power_value = value[rows] * scale
-        if not self._each_once and len(phases := np.flatnonzero(scale > 1)):
+        if self._any_by_phase and not self._each_once and len(phases := np.flatnonzero(scale > 1)):
             # The phases of a real load differ, so it is their mean that tells of the total.
             group = np.unique(self.power_state[phases], return_inverse=True)[1]
             means = np.bincount(group, self.power_value[phases]) / np.bincount(group)
@@ -123,7 +131,7 @@ class Readings:
             self.default, self.power_state, self.power_value, self.sigma[rows] * scale
         )
         self._own_variance = self.power_variance
-        if self._phases_apart and len(phases := np.flatnonzero(scale > 1)):
+        if self._any_by_phase and self._phases_apart and len(phases := np.flatnonzero(scale > 1)):
             # A phase that is not read is known only as well as a pseudo-measurement.
             _, group, count = np.unique(
                 self.power_state[phases], return_inverse=True, return_counts=True
@@ -159,13 +167,6 @@ class Readings:
                 del self.excluded[row]
                 self.combine()
 
-    @property
-    def read(self) -> Bools:
-        """(E, 2): the states that have a reading now."""
-        read = np.zeros(self.prior.pseudo.size, bool)
-        read[self.power_state] = True
-        return read.reshape(-1, 2)
-
     def by_phase(self) -> tuple[Ints, Ints, Floats, Floats]:
         """The readings of single phases: their flat state, leg of the element, value and σ²."""
         apart = np.flatnonzero(self._leg[self.power_rows] >= 0)
@@ -185,14 +186,15 @@ class Readings:
         return float((default / self.meter_sigma)[self.meter_usable].max(initial=0))
 
     def survey(self) -> Survey:
-        loads = self._network.injections.sign < 0
-        counts = loads & (self.default.pseudo[:, 0] != 0)
-        read = loads & self.read[:, 0]
+        read, unread = self._loads & self.read[:, 0], 0
+        if np.count_nonzero(read) < np.count_nonzero(self._loads):
+            unread = int((self._loads & ~read & (self.default.pseudo[:, 0] != 0)).sum())
+        counted = 1.0 * read
         return Survey(
-            int(np.count_nonzero(counts & ~read)),
-            bool((self._leg[self.power_rows] >= 0).any()),
-            float(np.abs(self.prior.pseudo[:, 0]) @ read),
-            float(np.sqrt(self.prior.variance[:, 0]) @ read),
+            unread,
+            self._any_by_phase and bool((self._leg[self.power_rows] >= 0).any()),
+            float(np.abs(self.prior.pseudo[:, 0]) @ counted),
+            float(np.sqrt(self.prior.variance[:, 0]) @ counted),
         )
 
     @property

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from helics_mase.estimation.area import AreaState
-from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Areas, Rounds
 from helics_mase.estimation.explanation import Explainer, Explanation
 from helics_mase.estimation.field import FieldState
@@ -25,7 +24,7 @@ _MODEL_IN_DOUBT = (
     "so many readings disagree that the feeder may differ from its file in a way that was not "
     "found, and the error bars be too small; check the switch states and the rejected readings"
 )
-_SHIFT = 2.5  # sigmas by which the voltmeters may lie to one side together
+_SHIFT = 2.5  # sigmas; more suggests that the source has moved
 
 
 class Snapshot:
@@ -61,9 +60,10 @@ class Snapshot:
     def solve(self, warm: bool) -> Rounds[Progress]:
         """Raises ConvergenceError when there is not even an iterate to show."""
         areas, settings, was_field = self._areas, self._settings, self._areas.field
-        self._explainer.survey = yield from areas.call(Readings.survey)
-        warm_field = not self.area_returned() and warm and was_field
         model = settings.model if settings.allows_field else "exact"
+        if model != "exact":
+            self._explainer.survey = yield from areas.call(Readings.survey)
+        warm_field = not self.area_returned() and warm and was_field
         exact = None
         if model == "exact" or (model == "auto" and self.survey.as_in_the_paper):
             areas.field = False
@@ -100,8 +100,7 @@ class Snapshot:
             # A fault of the model would hardly show at one voltmeter of many.
             alone = yield from self._areas.call(Readings.count_bad_voltmeters)
             return bool(alone) and exact.assessment.freedom >= _MANY_METERS
-        shift, count = yield from self._areas.call(AreaResiduals.voltage_shift)
-        return shift**2 <= _SHIFT**2 * count
+        return abs(exact.shift) <= _SHIFT
 
     def _forget_field(self) -> None:
         self._switched = ()

@@ -51,7 +51,7 @@ class AreaCurvature:
         state, linear = self._state, self._state.settings.feedback == "linear"
         voltage, direct = state.x_push(state.no_load_voltage if linear else state.voltage, change)
         yield from (state.no_load if linear else state.jacobian).solve(voltage)
-        return state.meters.respond(state.measure()[1], voltage) + direct
+        return state.meters.respond(state.coefficient(), voltage) + direct
 
     def try_direction(self, along: float, again: float) -> Solving[Plane]:
         """`along` and `again` made the last step."""
@@ -102,7 +102,7 @@ class AreaCurvature:
         """The other half. Returns this area's part of the probe's common unknowns."""
         state, linear = self._state, self._state.settings.feedback == "linear"
         nu = state.calibrated_weight * self._response
-        multiplier = state.meters.spread(state.zeros(), state.measure()[1], nu)
+        multiplier = state.meters.spread(state.zeros(), state.coefficient(), nu)
         yield from (state.no_load if linear else state.jacobian).solve(multiplier, transposed=True)
         pull = state.x_pull(state.no_load_voltage if linear else state.voltage, multiplier, nu)
         self._probe = np.sqrt(self._gradient.metric) * pull

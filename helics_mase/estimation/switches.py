@@ -85,11 +85,13 @@ class AreaSwitches:
 
     def count_zeros(self) -> Count:
         """The meters, those of loads too, that read nothing although they are live."""
-        state, idle = self._state, self._loads_read()[0]
-        count = np.count_nonzero(idle & state.elements.live[: len(idle)])
+        state, prior, count = self._state, self._state.readings.prior, 0
+        if (25 * prior.variance[:, 0] < state.readings.default.pseudo[:, 0] ** 2).any():
+            idle = self._loads_read()[0]
+            count += int((idle & state.elements.live[: len(idle)]).sum())
         if state.meters.has_flows or state.readings.implausible:
-            count += np.count_nonzero(self._reads_nothing())
-        return int(count)
+            count += int(self._reads_nothing().sum())
+        return count
 
     def _loads_read(self) -> tuple[Bools, Bools]:
         """The loads whose own meters read nothing, and the elements whose meters read power."""
