@@ -147,11 +147,11 @@ def areas_against_central(network, snapshots):
     return figure + f"; only one of the two converged at {one_failed} more" * bool(one_failed)
 
 
-def cost(master):
+def cost(master, told):
     """The median milliseconds of a snapshot, a new estimator's peak megabytes, and failures."""
     # Each of the substation's feeders starts with a line of this name.
     heads = re.findall(r"Line\.(f\d+_1) ", master.read_text())
-    world = runpy.run_path(str(OWN_CASES / "make.py"))["World"](master, False, 0, heads)
+    world = runpy.run_path(str(OWN_CASES / "make.py"))["World"](master, told, 0, heads)
     first, *others = (arrays(world.draw().readings) for _ in range(SNAPSHOTS + 1))
     network, settings = (
         load_feeder(master),
@@ -173,13 +173,13 @@ def cost(master):
 
 
 def scaling(folder):
-    ms, megabytes, failed = zip(
-        *(cost(write_feeder(nodes, folder / f"feeder{nodes}")) for nodes in SIZES), strict=True
-    )
-    what = f"field model, {SIZES[1]:,} / {SIZES[0]:,} nodes"
-    for name, (small, large) in (("ms a snapshot", ms), ("peak MB", megabytes)):
-        yield f"{what}, {name}", f"{large:,.1f} / {small:,.1f} = {large / small:.1f}"
-    yield f"{what}, times that failed", f"{failed[1]} / {failed[0]}, of {SNAPSHOTS + 1} each"
+    masters = [write_feeder(nodes, folder / f"feeder{nodes}") for nodes in SIZES]
+    for case, told in (("told", True), ("untold", False)):
+        ms, megabytes, failed = zip(*(cost(master, told) for master in masters), strict=True)
+        what = f"{case}, {SIZES[1]:,} / {SIZES[0]:,} nodes"
+        for name, (small, large) in (("ms a snapshot", ms), ("peak MB", megabytes)):
+            yield f"{what}, {name}", f"{large:,.1f} / {small:,.1f} = {large / small:.1f}"
+        yield f"{what}, times that failed", f"{failed[1]} / {failed[0]}, of {SNAPSHOTS + 1} each"
 
 
 def measure(folder):

@@ -177,7 +177,7 @@ class AreaState:
     ) -> Floats:
         return self.unknowns.pull(columns, multiplier, nu)
 
-    def common_columns(self, columns: Columns) -> Iterable[tuple[Complexes, Floats]]:
+    def common_columns(self, columns: Columns) -> Iterable[tuple[Complexes | None, Floats]]:
         return ()
 
     # What the DSO can ask for.

@@ -242,13 +242,15 @@ class FieldState(AreaState):
         common[ANGLE] = nu[self.meters.is_angle].sum()
         return np.concatenate([self.unknowns.pull(columns, multiplier, nu), common])
 
-    def common_columns(self, columns: Columns) -> Iterable[tuple[Complexes, Floats]]:
+    def common_columns(self, columns: Columns) -> Iterable[tuple[Complexes | None, Floats]]:
+        is_angle = 1.0 * self.meters.is_angle
         for number, loading in enumerate(self.loading):
             if number == IMPEDANCE:
                 yield -self.admittance.multiply(self.voltage, self.voltage)[2], columns.by_impedance
+            elif number in self._levels:
+                yield self.elements.inject(self.zeros(), self.voltage, -loading), 0 * is_angle
             else:
-                direct = 1.0 * self.meters.is_angle * (number == ANGLE)
-                yield self.elements.inject(self.zeros(), self.voltage, -loading), direct
+                yield None, is_angle * (number == ANGLE)
 
     # What the DSO can ask for.
 

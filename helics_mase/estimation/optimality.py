@@ -135,8 +135,8 @@ class Optimality:
         for at, (by_node, direct) in zip(
             self._common_at, state.common_columns(columns), strict=False
         ):
-            nodes = at[: state.size]
-            values[nodes + 2], values[nodes + 3] = by_node.real[:-1], by_node.imag[:-1]
+            if by_node is not None:  # each row's two λ columns make one complex number
+                values.view(complex)[at[: state.size] // 2 + 1] = by_node[:-1]
             values[at[state.size :]] = -direct * used
         diagonal = values[: 16 * matrix.pattern.size].reshape(-1, 4, 4)
         diagonal += diagonal.transpose(0, 2, 1).copy()
