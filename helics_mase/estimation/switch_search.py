@@ -61,7 +61,9 @@ class SwitchSearch:
         for _ in range(_MOST_EVENTS):
             areas.ask(AreaSwitches.remember)
             areas.ask(AreaState.readmit_all)
-            faults = found.blamed + (yield from self._count_implausible())
+            # No more meters may be left dead than a fit could blame; a failed one excuses none.
+            faults = yield from self._count_implausible()
+            faults += found.blamed * found.progress.converged
             groups = [[last] * bool(last and not trying), (yield from outages(areas))]
             standing = yield from self._note_cost(found, trying)
             least = min(least, standing)
