@@ -11,7 +11,7 @@ from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Answer, Areas, AtRatings, Rounds
 from helics_mase.estimation.estimate import Estimate, Rejection
-from helics_mase.estimation.fit import START_PU
+from helics_mase.estimation.fit import START_PU, Fit
 from helics_mase.estimation.power_flow import Simulator, Sweep
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.report import AreaReport, Verdict, findings
@@ -40,7 +40,11 @@ class Dso:
         tracks = step_seconds is not None and settings.iterations_per_step > 0
         if tracks:  # a full solve then only starts the tracker, whose later steps refine it
             settings = replace(settings, tolerance_pu=max(settings.tolerance_pu, _TRACKING_PU))
-        self._snapshot = Snapshot(self._areas, layout, settings, simulator, whole_steps=not tracks)
+        whole_steps = not tracks
+        fits = [
+            Fit(self._areas, layout, settings, simulator, whole_steps) for _ in ("exact", "field")
+        ]
+        self._snapshot = Snapshot(self._areas, settings, fits, whole_steps)
         self._tracker = None
         if tracks and step_seconds is not None:
             self._tracker = Tracker(self._areas, self._snapshot, settings, step_seconds)

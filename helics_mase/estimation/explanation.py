@@ -41,22 +41,24 @@ class Explanation:
     unblamed: float = math.inf  # the cost before anything was blamed
 
     @property
+    def faults(self) -> int:
+        return self.blamed + self.implausible
+
+    @property
     def cost(self) -> float:
         if not self.progress.converged:
             return math.inf
-        faults = self.blamed + self.implausible
-        return self.assessment.chi_square + BLAMED * faults + self.far_fetched
+        return self.assessment.chi_square + BLAMED * self.faults + self.far_fetched
 
     @property
     def clean(self) -> bool:
-        faults = self.blamed + self.implausible
-        return self.progress.converged and not faults and not self.assessment.suspicious()
+        return self.progress.converged and not self.faults and not self.assessment.suspicious()
 
     @property
     def troubled(self) -> bool:
         """Whether more is wrong than one reading."""
         misfit = self.assessment.suspicious(bad_data.BEYOND_CHANCE)
-        return self.blamed + self.implausible > 1 or misfit or not self.progress.converged
+        return self.faults > 1 or misfit or not self.progress.converged
 
 
 class Explainer:

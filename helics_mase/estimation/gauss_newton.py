@@ -89,9 +89,7 @@ class AreaNewton:
         misfit += (kept.variance - 1 / np.where(state.weight > 0, state.weight, 1)) * nu
         x = kept.vector(adjoint, currents, misfit)
         yield from kept.system.solve(x, reusable=True)
-        new = kept.split(x)
-        state.voltage, state.multiplier = new.voltage.copy(), new.multiplier.copy()
-        state.nu = new.nu.copy()
+        state.voltage, state.multiplier, state.nu, _ = kept.split(x).copy()
         return distance(state.voltage, voltage)
 
     def step_field(self) -> Solving[Peak]:

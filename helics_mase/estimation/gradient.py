@@ -100,13 +100,8 @@ class AreaGradient:
         self._project(self._last_x, self.last_step / 3)
 
     def _project(self, x: Floats, step: Floats) -> None:
-        self._last_x, self.last_step, prior = x, step, self._state.x_prior
-        self._state.x = _within(x, step, prior.low, prior.high)
-
-
-@compiled
-def _within(x: Floats, step: Floats, low: Floats, high: Floats) -> Floats:
-    return np.minimum(np.maximum(x + step, low), high)
+        self._last_x, self.last_step = x, step
+        self._state.x = self._state.x_prior.clip(x + step)
 
 
 @compiled

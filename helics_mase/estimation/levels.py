@@ -139,12 +139,11 @@ class Model:
         # The phases with no reading share what the others leave of the total.
         first, owner = offsets(injections.legs)[:-1], injections.leg_element
         left = mean[:count] - np.add.reduceat(known, first)
-        alike = (left / np.maximum(np.add.reduceat(1 * ~seen, first), 1))[owner]
+        unread = np.add.reduceat(1 * ~seen, first)[owner]
+        alike = left[owner] / np.maximum(unread, 1)
         leg_mean = np.where(seen, known, alike)
         unsure = np.minimum(sigma[:count][owner], PSEUDO_SHARE * np.abs(alike))
-        unsure = np.where(
-            np.add.reduceat(1 * ~seen, first)[owner] > 1, PSEUDO_SHARE * alike, unsure
-        )
+        unsure = np.where(unread > 1, PSEUDO_SHARE * alike, unsure)
         leg_variance = np.where(seen, 1 / np.where(seen, weight, 1), unsure**2)
         apart = np.zeros(2 * count, bool)
         apart[state] = True

@@ -106,7 +106,7 @@ class Measurements:
         if not self.count:
             return np.zeros(0), np.zeros(0, complex)
         at = voltage[self.node]
-        if self._only_to_ground:  # the paper's case, at a third of the cost
+        if self._only_to_ground:  # the paper's case needs no sums over entries
             size = np.abs(at)
             return size, at / (size + TINY)
         u = np.add.reduceat(self._across * at, self._start)

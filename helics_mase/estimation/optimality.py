@@ -36,6 +36,9 @@ class Solution(NamedTuple):
     nu: Floats
     unknowns: Floats
 
+    def copy(self) -> Solution:
+        return Solution(self.voltage.copy(), self.multiplier.copy(), self.nu.copy(), self.unknowns)
+
 
 class Variances(NamedTuple):
     """What the system's inverse says, given the readings."""
@@ -268,5 +271,4 @@ class Optimality:
         """How the linearised optimum moves when these currents are injected too."""
         x = self.vector(self._state.zeros(), currents, np.zeros(0))
         yield from self.system.solve(x)
-        voltage, multiplier, nu, unknowns = self.split(x)
-        return Solution(voltage.copy(), multiplier.copy(), nu.copy(), unknowns)
+        return self.split(x).copy()

@@ -59,12 +59,10 @@ class AreaFlow:
     def sweep(self) -> Solving[Sweep]:
         """One Newton step with the kept Jacobian: (Y - D₀) V = I_source + I(V) - D₀ V."""
         state = self._state
-        if (
-            state.field
-        ):  # its many new factors would each round differently, so solve for the change
-            change = (
-                state.source_current - state.admittance.multiply(state.voltage, state.voltage)[0]
-            )
+        if state.field:
+            # Its many new factors would each round differently, so solve for the change.
+            flowing = state.admittance.multiply(state.voltage, state.voltage)[0]
+            change = state.source_current - flowing
             state.elements.inject(change, state.voltage, state.power)
             edge = state.voltage[state.area.interior : -1].view(float)
             yield from state.jacobian.solve(change, reusable=True, origin=edge)

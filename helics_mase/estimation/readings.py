@@ -122,24 +122,22 @@ class Readings:
             self.read.ravel()[self.power_state] = True
         rows, scale = self.power_rows, self._power_scale
         self.power_value = value[rows] * scale
-        if self._any_by_phase and not self._each_once and len(phases := np.flatnonzero(scale > 1)):
+        phases = np.flatnonzero(scale > 1) if self._any_by_phase else rows[:0]
+        if len(phases):
             # The phases of a real load differ, so it is their mean that tells of the total.
             group = np.unique(self.power_state[phases], return_inverse=True)[1]
-            means = np.bincount(group, self.power_value[phases]) / np.bincount(group)
-            self.power_value[phases] = means[group]
+            count = np.bincount(group)[group]
+            self.power_value[phases] = np.bincount(group, self.power_value[phases])[group] / count
         self.power_variance = priors.reading_variances(
             self.default, self.power_state, self.power_value, self.sigma[rows] * scale
         )
         self._own_variance = self.power_variance
-        if self._any_by_phase and self._phases_apart and len(phases := np.flatnonzero(scale > 1)):
+        if self._phases_apart and len(phases):
             # A phase that is not read is known only as well as a pseudo-measurement.
-            _, group, count = np.unique(
-                self.power_state[phases], return_inverse=True, return_counts=True
-            )
-            unread = np.maximum(1 - count[group] / scale[phases], 0)
+            unread = np.maximum(1 - count / scale[phases], 0)
             self.power_variance = self.power_variance.copy()
             spread = priors.PSEUDO_SHARE * unread * self.power_value[phases]
-            self.power_variance[phases] += count[group] * spread**2
+            self.power_variance[phases] += count * spread**2
         self.prior, self._widened = priors.with_readings(
             self.default, self.power_state, self.power_value, self.power_variance
         )

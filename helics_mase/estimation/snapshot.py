@@ -9,14 +9,12 @@ from helics_mase.estimation.boundary import Areas, Rounds
 from helics_mase.estimation.explanation import Explainer, Explanation
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.fit import Fit
-from helics_mase.estimation.power_flow import Simulator
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.readings import Readings, Survey
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.switch_search import Configuration, SwitchSearch, outages
 from helics_mase.estimation.switches import AreaSwitches
 from helics_mase.estimation.whole_steps import AreaPositions, hold_whole_steps
-from helics_mase.network.areas import Layout
 
 _FIELD_MODEL = 10.0  # of χ²: how much better than the exact one it must explain the paper's problem
 _MANY_METERS, _MANY_BLAMED = 10, 4
@@ -29,15 +27,9 @@ _SHIFT = 2.5  # sigmas; more suggests that the source has moved
 
 class Snapshot:
     def __init__(
-        self,
-        areas: Areas,
-        layout: Layout,
-        settings: Settings,
-        simulator: Simulator | None,
-        whole_steps: bool,
+        self, areas: Areas, settings: Settings, fits: list[Fit], whole_steps: bool
     ) -> None:
         self._areas, self._settings, self._whole_steps = areas, settings, whole_steps
-        fits = [Fit(areas, layout, settings, simulator, whole_steps) for _ in ("exact", "field")]
         self._explainer = Explainer(areas, settings, fits)
         self.absent: set[int] = set()  # the areas that were stale in the last step
         self._switched: Configuration = ()  # what the last time showed
@@ -96,7 +88,7 @@ class Snapshot:
             return True
         if exact.troubled or exact.assessment.suspicious():
             return False
-        if exact.blamed + exact.implausible:
+        if exact.faults:
             # A fault of the model would hardly show at one voltmeter of many.
             alone = yield from self._areas.call(Readings.count_bad_voltmeters)
             return bool(alone) and exact.assessment.freedom >= _MANY_METERS
@@ -125,7 +117,7 @@ class Snapshot:
             found = yield from search.run(found, last if warm else ())
             self._switched = search.taken
         many = found.blamed > max(2, found.assessment.freedom / 4)
-        if many or (found.troubled and found.blamed + found.implausible < 2):
+        if many or (found.troubled and found.faults < 2):
             found = yield from explainer.try_sigmas(found)
         if found.progress.converged and found.blamed >= _MANY_BLAMED:
             found.progress.message = found.progress.message or _MODEL_IN_DOUBT
