@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -28,6 +29,16 @@ class Channels:
 
     def __len__(self) -> int:
         return len(self.kinds)
+
+    def names(self) -> list[str]:
+        """A name for each entry. A count of its earlier repeats makes it unique."""
+        seen: Counter[str] = Counter()
+        names = []
+        for kind, location in zip(self.kinds, self.locations, strict=True):
+            name = f"{kind} {location.lower()}"
+            names.append(f"{name} {seen[name]}")
+            seen[name] += 1
+        return names
 
     def take(self, rows: Iterable[int]) -> Channels:
         chosen = list(rows)

@@ -13,6 +13,7 @@ MAX_SCRIPT_DEPTH = 64  # redirects within redirects
 MAX_SCRIPT_RUNS = 100_000  # redirects in all
 MAX_PROFILE_BYTES = 512 * MIB
 MAX_READINGS_BYTES = 16 * GIB
+MAX_STATE_BYTES = 8 * GIB  # the filter's state, unpacked
 
 MAX_LINE_CHARACTERS = 1 * MIB  # one line of a table
 MAX_NAME_CHARACTERS = 1_000

@@ -38,6 +38,7 @@ class Outcome:
     out: Path
     rejected_path: Path | None
     model_path: Path | None
+    state: Path | None
     times: int = 0
     field_times: int = 0
     rejected: int = 0
@@ -75,6 +76,8 @@ class Outcome:
         nodes = self.network.nodes
         lines = [f"Wrote {count(self.times, 'time')} of {count(len(nodes), 'node')} to {self.out}"]
         lines.append(self._model_used())
+        if self.state:
+            lines.append(f"Saved what was learnt to {self.state}")
         if self.switched:
             lines.append(f"The meters show other switch states: {_some(sorted(self.switched))}")
         if self.outside:
@@ -119,7 +122,13 @@ class Outcome:
 
 
 def estimate_file(
-    feeder: str, path: Path, out: Path, areas: int, settings: Settings, write_iterates: bool
+    feeder: str,
+    path: Path,
+    out: Path,
+    areas: int,
+    settings: Settings,
+    write_iterates: bool,
+    state: Path | None = None,
 ) -> Outcome:
     master = resolve(feeder)
     rejected_path, model_path = (
@@ -129,12 +138,19 @@ def estimate_file(
     for target in (out, rejected_path, model_path):
         if target and target.exists() and target.resolve() in (path.resolve(), master.resolve()):
             raise InputError("is an input, and would be overwritten; choose another --out", target)
+    others = (path, master, out, rejected_path, model_path)
+    if state and state.resolve() in [other.resolve() for other in others if other]:
+        raise InputError("is another of this run's files; choose another --state", state)
     readings = read_readings(path, KINDS)
     network = load_network(master)
     estimator = Estimator(network, areas, settings)
-    outcome = Outcome(network, out, rejected_path, model_path)
+    if state and state.exists():
+        estimator.load_state(state)
+    outcome = Outcome(network, out, rejected_path, model_path, state)
     names = [cell(name) for name in network.nodes.tolist()]
     with ExitStack() as stack:
+        # Replaced last, so that a run whose results were lost can be made again.
+        saved = stack.enter_context(replacing(state, binary=True)) if state else None
         voltages, rejections, findings = (
             stack.enter_context(replacing(target or Path(os.devnull)))
             for target in (out, rejected_path, model_path)
@@ -144,7 +160,13 @@ def estimate_file(
         findings.write("time,kind,location,value,sigma\n")
         for snapshot in tqdm(readings, unit="time", disable=None, leave=False, delay=1):
             try:
-                estimate = estimator.estimate(snapshot.channels, snapshot.value, snapshot.sigma)
+                estimate = estimator.estimate(
+                    snapshot.channels,
+                    snapshot.value,
+                    snapshot.sigma,
+                    time=snapshot.seconds,
+                    interval=snapshot.interval,
+                )
             except ReadingError as error:
                 raise InputError(error.cause, path, int(snapshot.line[error.row])) from None
             written = estimate.converged or (
@@ -162,6 +184,8 @@ def estimate_file(
                     f"{time},{found.kind},{cell(found.location)},{found.value:.7g},{sigma}\n"
                 )
             outcome.add(snapshot.time, estimate, written)
+        if saved:
+            estimator.write_state(saved)
     outcome.warn()
     return outcome
 

@@ -37,6 +37,18 @@ from helics_mase.errors import RunError
     "banks and switches that are not reported; auto chooses at each time, and says which.",
 )
 @click.option(
+    "--learn",
+    is_flag=True,
+    help="Let each time use what the earlier ones showed: each load's pattern, the source, the "
+    "taps, and the meters' recent readings.",
+)
+@click.option(
+    "--state",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="With --learn: go on from this file if it exists, and save to it.",
+)
+@click.option(
     "--method", type=METHOD, help="[default: gradient, and newton where that is too slow]"
 )
 @click.option(
@@ -53,6 +65,8 @@ def estimate(
     out: Path,
     areas: int,
     model: Any,
+    learn: bool,
+    state: Path | None,
     method: Any,
     iterations: int | None,
     uncertainty: bool,
@@ -71,15 +85,18 @@ def estimate(
     from helics_mase.analysis.batch import estimate_file
     from helics_mase.estimation.settings import Settings
 
+    if state is not None and not learn:
+        raise click.UsageError("--state needs --learn")
     settings = Settings(
         model=model,
+        learn=learn,
         method=method or "gradient",
         fallback=method is None and iterations is None,
         max_iterations=iterations or Settings.max_iterations,
         uncertainty=uncertainty,
         bad_data=not keep_bad_data,
     )
-    outcome = estimate_file(feeder, readings, out, areas, settings, iterations is not None)
+    outcome = estimate_file(feeder, readings, out, areas, settings, iterations is not None, state)
     for line in outcome.lines():
         click.echo(line, err=out.is_relative_to("/dev"))  # keep the summary out of piped rows
     if outcome.failed:

@@ -18,12 +18,14 @@ from helics_mase.estimation.conjugate import AreaDirections
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.gauss_newton import AreaNewton
 from helics_mase.estimation.gradient import AreaGradient
+from helics_mase.estimation.learning.memory import AreaMemory
 from helics_mase.estimation.power_flow import AreaFlow
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.report import AreaReport, FieldReport
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.step_size import AreaCurvature
 from helics_mase.estimation.switches import AreaSwitches
+from helics_mase.estimation.timing import Timing
 from helics_mase.estimation.whole_steps import AreaPositions
 from helics_mase.network.areas import Area
 
@@ -47,6 +49,9 @@ class Model:
             positions, switches = AreaPositions(state, residuals), AreaSwitches(state, residuals)
             self.report = FieldReport(state, positions)
             parts += [state.controls, positions, switches, AreaDirections(state, newton)]
+            if state.settings.learn:
+                self.memory = AreaMemory(state, residuals, positions, self.report)
+                parts.append(self.memory)
         self.parts = {
             kind.__name__: part
             for part in (*parts, self.report)
@@ -58,8 +63,8 @@ class Ams:
     """The DSO has one too, for its own part. In a `stream`, each time follows on from the last."""
 
     def __init__(self, area: Area, settings: Settings, stream: bool) -> None:
-        self._area, self._settings = area, settings
-        self._readings = Readings(area.network, hold=stream)
+        self._area, self._settings = area, settings.in_effect
+        self._readings = Readings(area.network, stream, settings.learn)
         self._models: dict[bool, Model] = {}
         self._methods: dict[str, Callable[..., Any]] = {}  # of the model in use, by name
         self._solving: Solving[Any] | None = None
@@ -77,15 +82,22 @@ class Ams:
             model.state.bind()
         return model
 
+    @property
+    def memory(self) -> AreaMemory:
+        """With `Settings.learn`."""
+        self._methods.clear()
+        self._field = True
+        return self.model.memory
+
     def bind(self, channels: Channels) -> None:
         """Say what the entries of later readings are."""
         if channels != self._readings.channels:
             self._readings.bind(channels)
             self._methods.clear()
 
-    def read(self, value: Floats, sigma: Floats) -> None:
+    def read(self, value: Floats, sigma: Floats, timing: Timing | None = None) -> None:
         started = time.perf_counter()
-        self._readings.take(value, sigma)
+        self._readings.take(value, sigma, timing)
         self.seconds += time.perf_counter() - started
 
     def answer(self, request: Request) -> Reply | None:

@@ -86,7 +86,7 @@ class AreaState:
 
     def _meters_and_unknowns(self) -> tuple[Measurements, Unknowns]:
         meters = self.readings.meters
-        return meters, Unknowns(self.network, meters, self.readings.taps, field=False)
+        return meters, Unknowns(self.network, meters, self.readings.taps)
 
     @cached_property
     def optimality(self) -> Optimality:

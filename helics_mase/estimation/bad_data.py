@@ -23,6 +23,7 @@ from helics_mase.estimation.optimality import Solution, Variances
 from helics_mase.estimation.unknowns import IMPEDANCE, LOAD
 
 BEYOND_CHANCE = 1e-6
+FEW_METERS = 50
 # The chance that a clean snapshot loses a reading. The field model hides more of an error.
 _FALSE_ALARMS = {False: 0.005, True: 0.01}
 # In the exact model all loads, all generators, or the loads' kvar may be off together by a sigma: a
@@ -144,6 +145,16 @@ class AreaResiduals:
         pull = state.elements.alpha_beta(state.voltage, state.multiplier)
         wanted = prior.pseudo - prior.variance * pull
         self.solutions = [(yield from state.optimality.solve_change(wanted, held_too=True))]
+
+    def take_iterate(self) -> None:
+        """In place of `solve_linear`, for a converged field model whose factor has the held too."""
+        state, unknowns = self._state, self._state.unknowns
+        nu, moves = state.nu * (state.weight > 0), np.zeros(unknowns.count)
+        if unknowns.branches:
+            columns = unknowns.columns(state.admittance, state.voltage, held_too=True)
+            moves[: unknowns.own] = -unknowns.pull(columns, state.multiplier, nu)
+        moves *= unknowns.variance * ~unknowns.free
+        self.solutions = [Solution(state.voltage, state.multiplier, nu, moves)]
 
     def _shared_error(self, which: int) -> Complexes:
         state, (sign, parts) = self._state, _SHARED[which]
@@ -322,6 +333,11 @@ def find_culprit(areas: Areas) -> Rounds[Culprit | None]:
     yield from areas.solve(AreaResiduals.solve_linear)
     for which in range(0 if areas.field else len(_SHARED)):
         yield from areas.solve(AreaResiduals.solve_shared_error, which)
+    return (yield from name_culprit(areas))
+
+
+def name_culprit(areas: Areas) -> Rounds[Culprit | None]:
+    """Likewise, once the areas have their solutions."""
     lineup = yield from areas.call(AreaResiduals.line_up)
     if areas.stale or not np.isfinite(lineup.shared).all():
         return None

@@ -37,7 +37,6 @@ Sums = Annotated[Floats, operator.add]
 Peak = Annotated[float, max]
 AnyOf = Annotated[bool, operator.or_]
 
-COMMON_BLOCKS = 2  # the field model's common unknowns lie on every boundary, four to a block
 _BLOCK = {"no_load": 2, "jacobian": 2, "optimality": 4}
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
@@ -146,8 +145,9 @@ class Areas:
     One that does not answer is stale for the rest of the step, and its last equivalent stands.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, common: int) -> None:
         self.count = len(layout.names)
+        self._common_blocks = common // 4  # the common unknowns lie on every boundary
         self.stale: set[int] = set()
         self.field = False  # which model the calls are for
         slot = np.unique(layout.boundary_node, return_inverse=True)[1]
@@ -257,7 +257,7 @@ class Areas:
 
     def _joint(self, system: str) -> _Joint:
         if (system, self.field) not in self._joints:
-            common = COMMON_BLOCKS if self.field and system == "optimality" else 0
+            common = self._common_blocks if self.field and system == "optimality" else 0
             joint = self._joints[system, self.field] = _Joint(_BLOCK[system], self._slots, common)
             for part, given in zip(
                 joint.equivalents(), self._at_ratings.get(system, ()), strict=False

@@ -12,12 +12,14 @@ from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Answer, Areas, AtRatings, Rounds
 from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.estimation.fit import START_PU, Fit
+from helics_mase.estimation.learning.filter import Filter
 from helics_mase.estimation.power_flow import Simulator, Sweep
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.report import AreaReport, Verdict, findings
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.snapshot import Snapshot
 from helics_mase.estimation.tracking import Tracker
+from helics_mase.estimation.unknowns import count_common
 from helics_mase.network.areas import Layout
 
 _TRACKING_PU = 1e-4
@@ -35,8 +37,9 @@ class Dso:
         simulator: Simulator | None = None,
         at_ratings: AtRatings | None = None,
     ) -> None:
+        settings = settings.in_effect
         self._layout, self._settings, self._stream = layout, settings, step_seconds is not None
-        self._areas = Areas(layout)
+        self._areas = Areas(layout, count_common(settings.learn))
         tracks = step_seconds is not None and settings.iterations_per_step > 0
         if tracks:  # a full solve then only starts the tracker, whose later steps refine it
             settings = replace(settings, tolerance_pu=max(settings.tolerance_pu, _TRACKING_PU))
@@ -45,8 +48,10 @@ class Dso:
             Fit(self._areas, layout, settings, simulator, whole_steps) for _ in ("exact", "field")
         ]
         self._snapshot = Snapshot(self._areas, settings, fits, whole_steps)
-        self._tracker = None
-        if tracks and step_seconds is not None:
+        self._tracker = self.filter = None
+        if settings.learn:
+            self.filter = Filter(self._areas, self._snapshot, settings, tracks)
+        elif tracks and step_seconds is not None:
             self._tracker = Tracker(self._areas, self._snapshot, settings, step_seconds)
         self._rows = [np.flatnonzero(layout.node_area == a) for a in range(self._areas.count)]
         self._voltage = np.full(len(layout.nodes), np.nan, complex)
@@ -55,13 +60,15 @@ class Dso:
             self._voltage = at_ratings.voltage
         self._has_estimate = False
 
-    def estimate(self, step: int) -> Rounds[Estimate]:
-        """The rounds of one step."""
+    def estimate(self, step: int, time: float = 0.0) -> Rounds[Estimate]:
+        """The rounds of one step. Only the filter needs its time."""
         areas, tracker, last_sweep = self._areas, self._tracker, None
         self._snapshot.absent = areas.stale
         areas.open_step(step)
         try:
-            if tracker is not None and self._has_estimate:
+            if self.filter is not None:
+                progress = yield from self.filter.step(time)
+            elif tracker is not None and self._has_estimate:
                 progress = yield from tracker.follow()
                 last_sweep, tracker.last_sweep = tracker.last_sweep, None
             else:
@@ -74,11 +81,17 @@ class Dso:
         if progress.converged or progress.changes or last_sweep:
             # Gauss-Newton's own factor is near enough for the sigmas of the field model's findings.
             unfactored = areas.field and not self._snapshot.fit.by_newton and not last_sweep
-            if self._settings.uncertainty or unfactored:
+            factored = self.filter is not None and self.filter.factored
+            if (self._settings.uncertainty or unfactored or self.filter) and not factored:
                 yield from areas.solve(AreaResiduals.solve_linear)
             if self._settings.uncertainty or areas.field:
                 inverse = areas.inverse("optimality")
         return (yield from self._gather(progress, inverse, last_sweep, self._settings.uncertainty))
+
+    def between_steps(self, step: int, rounds: Rounds[None]) -> Rounds[None]:
+        """Something of the filter's that gives no estimate."""
+        self._areas.open_step(step)
+        return rounds
 
     def power_flow(self, step: int, tolerance_pu: float) -> Rounds[Estimate]:
         """The voltages that the pseudo-measurements give with no meter at all."""
@@ -126,7 +139,11 @@ class Dso:
         verdict = Verdict(progress.converged, progress.message, max(1, len(progress.changes)))
         each = inverse if inverse is not None else [None] * areas.count
         answer = areas.ask_each(AreaReport.report, each, verdict)
+        if self.filter is not None and areas.field:
+            self.filter.close(inverse if progress.converged else None)
         yield from areas.round(closes_step=True)
+        if self.filter is not None:
+            self.filter.closed()
         if last_sweep:
             self._note(progress, last_sweep)
         reports = answer.each

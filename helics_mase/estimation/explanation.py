@@ -20,7 +20,6 @@ from helics_mase.estimation.settings import Settings
 
 BLAMED = 14.0  # explanations are compared by χ², plus this for each thing that they blame
 _MOST_BLAMED = 25
-_FEW_METERS = 50
 _MOST_ROUNDS = 5000  # of each of the field model's searches; a fit takes 15 to 150
 _LIGHTER_SIGMAS = (0.25, 0.5, 1.0, 1.5, 2.0)
 _LEAST_SIGMAS = (0.003, 0.01, 0.03, 0.1, 0.3)  # shares of each kind's default
@@ -131,7 +130,7 @@ class Explainer:
             if areas.stale or (lost and self.weary):
                 return found
             # Free taps, or few meters, hide most of a meter's error from the plain tests.
-            few = 0 < found.assessment.freedom < _FEW_METERS
+            few = 0 < found.assessment.freedom < bad_data.FEW_METERS
             hidden = areas.field and (self.fit.free_positions or few)
             doubtful = found.failure or lost or found.assessment.suspicious() or hidden
             if self._settings.bad_data and doubtful:

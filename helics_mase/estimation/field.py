@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from helics_mase.estimation.readings import Readings, rounding_sigma
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.unknowns import (
     ANGLE,
-    COMMON,
     HELD,
     IMPEDANCE,
     KVAR,
     LOAD,
     Columns,
     Unknowns,
+    count_common,
 )
 from helics_mase.network.areas import Area
 
@@ -49,6 +49,16 @@ class Adapted(NamedTuple):
     free_positions: Count
 
 
+class Past(Protocol):
+    """What a memory adds to the present readings."""
+
+    def recall_powers(self) -> levels.Learnt | None: ...
+
+    def recall_meters(self) -> tuple[Floats, Floats] | None: ...
+
+    def sharpen(self, mean: Floats, variance: Floats) -> None: ...
+
+
 class FieldState(AreaState):
     """Its x is each element's power less the common levels' part, and then the `Unknowns`."""
 
@@ -62,13 +72,15 @@ class FieldState(AreaState):
         self.lighter = 0.0  # how many sigmas the loads' means are moved towards zero
         self._scales, self._level = levels.Scales(), (0.0, levels.COMMON_SIGMA[LOAD] ** 2)
         self._angle, self._moved, self._banks_doubted = 0.0, set[int](), False
+        self.past: Past | None = None
+        self._common = count_common(settings.learn)
         super().__init__(area, readings, settings)
 
     def bind(self) -> None:
         earlier: Unknowns | None = vars(self).get("unknowns")
         super().bind()
         if earlier is None:
-            self._model = levels.Model(self.network.injections, self.elements)
+            self._model = levels.Model(self.network.injections, self.elements, self._common)
             self.wider_power = np.ones((self.elements.count, 2))  # factors on the variances
         else:  # a stream's channels may change, and its estimate goes on
             known = dict(zip(earlier.names, earlier.value.tolist(), strict=False))
@@ -81,13 +93,14 @@ class FieldState(AreaState):
     def _meters_and_unknowns(self) -> tuple[Measurements, Unknowns]:
         readings, network = self.readings, self.network
         meters = Measurements(network, readings.meter_kinds, readings.meter_sites, relays=True)
-        return meters, Unknowns(network, meters, readings.taps + self.controls.banks, field=True)
+        return meters, Unknowns(network, meters, readings.taps + self.controls.banks, self._common)
 
     # The prior.
 
     def restate(self, from_prior: bool = False) -> None:
         """Make the prior anew, after any change to what it rests on."""
-        made = self._model.levels(self.readings, self._scales)
+        learnt = self.past.recall_powers() if self.past else None
+        made = self._model.levels(self.readings, self._scales, learnt)
         mean, variance = made.mean, made.variance * self.wider_power
         if self.lighter:
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
@@ -105,7 +118,7 @@ class FieldState(AreaState):
         spread[unknowns.sources] = self.settings.source_sigma_pu**2
         spread[unknowns.phases] = self.settings.source_unbalance_pu**2
         spread[unknowns.angles] = _SOURCE_RADIANS**2
-        spread[unknowns.own :] = levels.COMMON_SIGMA**2
+        spread[unknowns.own :] = levels.COMMON_SIGMA[: self._common] ** 2
         spread[unknowns.own + KVAR] *= self._scales.kvar_level**2
         unknowns.mean[unknowns.own + LOAD], spread[unknowns.own + LOAD] = self._level
         unknowns.mean[unknowns.own + ANGLE] = start[unknowns.own + ANGLE] = self._angle
@@ -113,6 +126,8 @@ class FieldState(AreaState):
             unknowns.mean[number], spread[number] = self.controls.prior(branch)
             is_tap = not self.network.branches.steps[branch]
             start[number] = self.admittance.filed(branch) if is_tap else unknowns.mean[number]
+        if self.past:
+            self.past.sharpen(unknowns.mean, spread)
         unknowns.variance = np.where(spread > HELD, spread * self.wider, HELD)
         self._x_prior = Prior(
             np.concatenate([mean, unknowns.mean]),
@@ -160,24 +175,33 @@ class FieldState(AreaState):
             value = value + offset * self.meters.is_angle
         return self.meters.difference(value, self.meter_value)
 
-    def _meter_readings(self) -> tuple[Floats, Floats, Bools]:
-        readings, laws = self.readings, self.network.regulators
+    def stated_meters(self) -> tuple[Floats, Floats]:
+        """The present readings, none more precise than its last digit."""
+        readings = self.readings
         value, sigma = readings.meter_value, readings.meter_sigma
         if (sigma < 3e-3).any():
             voltage = readings.meters.is_magnitude
             exact = readings.sigma[readings.meter_rows] == 0
             coarsest = np.where(voltage, np.where(exact, 1e-2, 1e-3), 1.0 * exact)
             sigma = np.maximum(sigma, rounding_sigma(value, coarsest))
+        return value, sigma
+
+    def _meter_readings(self) -> tuple[Floats, Floats, Bools]:
+        readings, laws = self.readings, self.network.regulators
+        recalled = self.past.recall_meters() if self.past else None
+        (value, sigma), usable = recalled or self.stated_meters(), readings.meter_usable
+        if recalled:
+            usable = ~np.isnan(value) & ~np.isin(readings.meter_rows, list(readings.excluded))
         if self.least_sigma:
             sigma = np.maximum(
                 sigma, self.least_sigma * readings.meters.sigmas(value, np.nan * sigma)
             )
         if not len(laws.branch):
-            return value, sigma, readings.meter_usable
+            return value, sigma, usable
         return (
             np.append(value, laws.target),
             np.append(sigma, np.maximum(laws.band / 12**0.5, 1e-3)),
-            np.append(readings.meter_usable, self.controls.laws_hold()),
+            np.append(usable, self.controls.laws_hold()),
         )
 
     def _outdated(self) -> bool:
@@ -208,11 +232,11 @@ class FieldState(AreaState):
 
     @property
     def x_counted(self) -> slice:
-        return slice(None if self.counted_unknowns[-1] else -COMMON)
+        return slice(None if self.counted_unknowns[-1] else -self._common)
 
     @property
     def x_signs(self) -> Floats:
-        raises = np.append(np.ones(self.unknowns.own), -np.ones(COMMON))
+        raises = np.append(np.ones(self.unknowns.own), -np.ones(self._common))
         return np.append(super().x_signs, raises) * self.x_movable
 
     def x_pull(self, at: Complexes, multiplier: Complexes, nu: Floats) -> Floats:
@@ -236,7 +260,7 @@ class FieldState(AreaState):
     def unknowns_pull(
         self, columns: Columns, multiplier: Complexes, nu: Floats, along_lines: Complexes
     ) -> Floats:
-        common, pull = np.zeros(COMMON), self.elements.alpha_beta(self.voltage, multiplier)
+        common, pull = np.zeros(self._common), self.elements.alpha_beta(self.voltage, multiplier)
         common[self._levels] = self._level_loading @ pull.reshape(-1)
         common[IMPEDANCE] = np.vdot(along_lines, multiplier).real + columns.by_impedance @ nu
         common[ANGLE] = nu[self.meters.is_angle].sum()
@@ -309,6 +333,10 @@ class FieldState(AreaState):
         return int(np.count_nonzero(free[: len(branches)])) + len(self.controls.held)
 
     def take_hints(self, hints: Hints) -> None:
+        self._centre(hints)
+        self.restate_unknowns()
+
+    def _centre(self, hints: Hints) -> None:
         """Centre the angle reference on the phasors, and the load level on the loads read."""
         offset, read_kw, rated_kw, scatter, *_ = hints
         self._angle = float(np.degrees(np.arctan2(offset[1], offset[0])))
@@ -319,7 +347,26 @@ class FieldState(AreaState):
         self._level, own = (mean, variance), self.unknowns.own
         self.unknowns.value = self.unknowns.value.copy()
         self.unknowns.value[own + ANGLE] = self._angle
-        self.restate_unknowns()
+
+    def follow_on(self, hints: Hints, settled: dict[int, float], keep_pull: bool) -> bool:
+        """Start at a new prior with the last voltages; with `keep_pull`, as far off it as then.
+
+        Says whether that moved a tap or a bank.
+        """
+        controls, reported, before = self.controls, self.readings.reported, self.positions
+        self.meter_value = self._meter_readings()[0]
+        self._centre(hints)
+        self._scales, self._banks_doubted = levels.Scales.at(self.unknowns.common), False
+        if not keep_pull:
+            controls.doubted, self.multiplier = {}, self.zeros()
+            self.nu = np.zeros(self.meters.count)
+        held = controls.at_limits() | settled
+        controls.held = {branch: step for branch, step in held.items() if branch not in reported}
+        self.restate()
+        self.take_held()
+        prior, pull = self.prior, self.elements.alpha_beta(self.voltage, self.multiplier)
+        self.power = prior.pseudo - prior.variance * pull
+        return self.positions != before
 
     def adapt(self, doubt_reports: bool) -> Adapted:
         """After a rough fit: scale the scatter to the levels, and look at the taps' relays."""

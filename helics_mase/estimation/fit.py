@@ -133,9 +133,17 @@ class Fit:
         self.cold = True
 
     def _run(self, way: str, warm: bool, adapts: bool, most: int | None = None) -> Rounds[Progress]:
-        areas, tolerance = self._areas, self._settings.tolerance_pu
         self._collapse = None
         yield from self.start(warm, None if way == "newton" else START_PU)
+        adapts = self._areas.field and bool(adapts or self.free_positions or self._laws)
+        progress = yield from self.refine(way, adapts, most)
+        if self._collapse and not progress.converged:  # its iterates show only the lightened start
+            raise self._collapse
+        return progress
+
+    def refine(self, way: str, adapts: bool, most: int | None = None) -> Rounds[Progress]:
+        """From a start to the optimum."""
+        areas, tolerance = self._areas, self._settings.tolerance_pu
         if self.free_positions and way == "newton":
             way = "careful"
             yield from self.flow.settle(START_PU, moved=True)
@@ -144,7 +152,6 @@ class Fit:
         if (yield from self._weigh(ammeters=False)):
             yield from self._converge(way, rough if areas.field else tolerance, most)
             yield from self._weigh()
-        adapts = areas.field and bool(adapts or self.free_positions or self._laws)
         for _ in range(_MOST_ADAPTATIONS * adapts):
             yield from self._converge(way, rough, most)
             changed, self.free_positions = yield from areas.call(
@@ -154,10 +161,7 @@ class Fit:
                 break
             way = "careful" if self.free_positions and way == "newton" else way
             yield from self._take_held(way)
-        progress = yield from self._converge(way, tolerance, most)
-        if self._collapse and not progress.converged:  # its iterates show only the lightened start
-            raise self._collapse
-        return progress
+        return (yield from self._converge(way, tolerance, most))
 
     def finish(self) -> Rounds[Progress]:
         """Fit again from the iterate, once its taps and banks are held at whole steps."""

@@ -61,7 +61,7 @@ class AreaNewton:
     def refactor(self) -> None:
         state, prior = self._state, self._state.prior
         if state.field:
-            state.optimality.factor(state.power, prior.variance)
+            state.optimality.factor(state.power, prior.variance, held_too=state.settings.learn)
             return
         wanted = self._wanted()
         power = prior.clip(wanted)

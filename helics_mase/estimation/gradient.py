@@ -18,7 +18,6 @@ from helics_mase.estimation.block_lu import compiled
 from helics_mase.estimation.boundary import Answer, Areas, Rounds, Solving, Sum, Sums
 from helics_mase.estimation.power_flow import DRIFT_PU, AreaFlow, PowerFlow, Sweep
 from helics_mase.estimation.progress import Progress
-from helics_mase.estimation.unknowns import COMMON
 
 # A small step alone proves nothing when the steps are short. The gradient, in sigmas, bounds the
 # states' distance from the optimum, and one sigma of state moves a voltage by about this much.
@@ -66,7 +65,7 @@ class AreaGradient:
             state.multiplier = multiplier
         alpha_beta = state.x_pull(at, multiplier, nu)
         self._set_gradient(self._prior_pull + alpha_beta)
-        return alpha_beta[len(alpha_beta) - COMMON * state.field :]
+        return alpha_beta[len(alpha_beta) - len(state.unknowns.common) :]
 
     def take_common(self, pull: Floats) -> None:
         """The rest of step 3 in the field model: all areas' pull on the common unknowns."""

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, sum_by
+from helics_mase.arrays import Bools, Complexes, Floats, sum_by
 from helics_mase.estimation import unknowns as common
 from helics_mase.estimation.injections import LEAST_SIGMA, PSEUDO_SHARE, Elements
 from helics_mase.estimation.readings import Readings, rounding_sigma
 from helics_mase.network.model import Injections, offsets
 
-COMMON_SIGMA = np.zeros(common.COMMON)
+COMMON_SIGMA = np.ones(common.COMMON + common.LEARNT)
 COMMON_SIGMA[common.LOAD] = 0.5  # of the ratings, or forecasts, of the loads with no reading
 COMMON_SIGMA[common.KVAR] = 0.15  # a further level of their kvar
 COMMON_SIGMA[[common.PHASE_COS, common.PHASE_SIN]] = 0.07 * (2 / 3) ** 0.5  # 0.07 for each phase
@@ -25,12 +25,13 @@ COMMON_SIGMA[common.PSEUDO] = 1.0  # the loads' power readings may be off togeth
 COMMON_SIGMA[common.IMPEDANCE] = 0.08  # the logarithm of a factor on every line
 COMMON_SIGMA[common.ANGLE] = 30.0  # degrees, about the phasors' mean offset
 
-_OWN_SCATTER = 0.46  # of a load about the levels, as a share of what they give it
+OWN_SCATTER = 0.46  # of a load about the levels, as a share of what they give it
 _LEAST_SCALE = 0.15
 _SCALE_STEP = 1.2
 _LEAST_LOAD = 0.3  # of the ratings: a lower level is more likely PV's doing
 _HIDDEN_SCATTER = 1.5  # roofs differ more than loads do
 _IMBALANCE = 0.1  # of a phase's share of a polyphase load
+_LEARNT_PHASES = 4.0  # a phase's level then has about a quarter of the sigma of the common one
 _POWER_FACTOR = 0.6  # of a load's kvar sigma is left when its kW is read
 
 
@@ -40,6 +41,16 @@ class Levels(NamedTuple):
     mean: Floats
     variance: Floats
     loading: Floats  # (common unknowns, 2 · elements)
+
+
+class Learnt(NamedTuple):
+    """The word of the past readings, by element and kW and kvar. It includes the present ones."""
+
+    known: Bools
+    mean: Floats
+    sigma: Floats
+    shared: Floats  # the sigma of an error that the readings may have in common
+    loading: Floats  # (5, E, 2) a sigma of the loads' level, of three factors and of the PV's level
 
 
 class Scales(NamedTuple):
@@ -84,24 +95,31 @@ def by_phase(elements: Elements, no_load_voltage: Complexes) -> Complexes:
 class Model:
     """Makes an area's `Levels` from its ratings, forecasts and power readings."""
 
-    def __init__(self, injections: Injections, elements: Elements) -> None:
-        self._injections, self._elements = injections, elements
+    def __init__(self, injections: Injections, elements: Elements, count: int) -> None:
+        self._injections, self._elements, self._count = injections, elements, count
         self._load = (injections.sign < 0)[:, None]
         self._pv = injections.of_class("PVSystem")[:, None]
         self.phases = np.zeros(elements.count, complex)
 
-    def levels(self, readings: Readings, scales: Scales) -> Levels:
+    def levels(self, readings: Readings, scales: Scales, learnt: Learnt | None) -> Levels:
         rated, read, whole = readings.default.pseudo, readings.read, self._elements.whole
         count, load, pv = len(rated), self._load, self._pv
         mean, sigma = np.zeros((2, len(whole), 2))
-        loading = np.zeros((common.COMMON, len(whole), 2))
+        loading = np.zeros((self._count, len(whole), 2))
         own_mean, own_sigma, own_loading = mean[:count], sigma[:count], loading[:, :count]
         own_mean[:], own_sigma[:] = readings.prior.pseudo, np.sqrt(readings.prior.variance)
+        least = np.zeros(1)
         if own_sigma.min(initial=1) <= LEAST_SIGMA:
-            own_sigma[:] = np.maximum(
-                own_sigma, rounding_sigma(own_mean, np.where(own_sigma > LEAST_SIGMA, 0.0, 1.0))
-            )
+            least = rounding_sigma(own_mean, np.where(own_sigma > LEAST_SIGMA, 0.0, 1.0))
+            own_sigma[:] = np.maximum(own_sigma, least)
         own_loading[common.PSEUDO] = np.copysign(own_sigma, rated) * (load & read)
+        if learnt is not None:
+            read = learnt.known
+            np.copyto(own_mean, learnt.mean, where=read)
+            np.copyto(own_sigma, np.maximum(learnt.sigma, least), where=read)
+            own_loading[common.PSEUDO] = np.copysign(learnt.shared, rated) * load
+            own_loading[common.COMMON :] = learnt.loading[:-1]
+            own_loading[common.PV] = learnt.loading[-1] / COMMON_SIGMA[common.PV]
         own_loading[common.KVAR, :, 1] = own_sigma[:, 1] / PSEUDO_SHARE * load[:, 0]
         unread = load & ~read
         if not read.all():
@@ -111,19 +129,25 @@ class Model:
             own_mean[follows, 1] *= ratio
             own_sigma[follows, 1] *= _POWER_FACTOR * np.maximum(ratio, _LEAST_SCALE)
             own_loading[common.KVAR, follows, 1] *= ratio
+            by_kw = own_loading[common.COMMON :, follows, 0] / rated[follows, 0]
+            own_loading[common.COMMON :, follows, 1] = by_kw * rated[follows, 1]
             unread[follows, 1] = False
             own_sigma *= np.where(pv & ~read, scales.pv, 1)
-            own_sigma *= np.where(unread, np.multiply(scales[:2], _OWN_SCATTER / PSEUDO_SHARE), 1)
+            own_sigma *= np.where(unread, np.multiply(scales[:2], OWN_SCATTER / PSEUDO_SHARE), 1)
             own_loading[common.LOAD] = rated * unread
-            own_loading[common.PV] = rated * (pv & ~read)
-            turned = own_loading[common.LOAD][whole] * self.phases[:, None]
+            own_loading[common.PV] += rated * (pv & ~read)
+        if not readings.read.all():
+            level = own_loading[common.LOAD]
+            if learnt is not None:
+                level = level + _LEARNT_PHASES * own_loading[common.COMMON]
+            turned = level[whole] * self.phases[:, None]
             loading[common.PHASE_COS], loading[common.PHASE_SIN] = turned.real, turned.imag
         if len(whole) > count:
             size = np.where(read, np.hypot(own_mean, own_sigma), own_sigma / PSEUDO_SHARE)
             size *= np.where(load, _IMBALANCE, _IMBALANCE / 20) / self._injections.legs[:, None]
             sigma[count:] = size[whole[count:]]
             self._read_apart(readings, mean, sigma, loading)
-        return Levels(mean, sigma**2, loading.reshape(common.COMMON, -1))
+        return Levels(mean, sigma**2, loading.reshape(self._count, -1))
 
     def _read_apart(self, readings: Readings, mean: Floats, sigma: Floats, loading: Floats) -> None:
         """Set the contrasts of the elements that are read by phase."""

@@ -174,7 +174,7 @@ class Optimality:
         return bool(
             ratio.min() > 1 / _NEAR
             and ratio.max() < _NEAR
-            and not held_too
+            and held_too == state.settings.learn
             and (positions == state.unknowns.value[: len(positions)]).all()
         )
 

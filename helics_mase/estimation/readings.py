@@ -14,9 +14,12 @@ from helics_mase.estimation.estimate import Rejection
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.routing import locate, position_fault
+from helics_mase.estimation.timing import Timing
 from helics_mase.network.model import Network
 
-_ROUGH = 0.05  # of the readings: a smart meter's sigma is less, and a pseudo-measurement's more
+ROUGH = 0.05  # of the readings: a smart meter's sigma is less, and a pseudo-measurement's more
+_PROMPT_SECONDS = 60.0  # a meter reading this old still counts, however short the steps
+_STALE_SECONDS = 3600.0  # a power reading much older than this is as rough as a rating
 
 
 class Survey(NamedTuple):
@@ -30,17 +33,29 @@ class Survey(NamedTuple):
     @property
     def as_in_the_paper(self) -> bool:
         """Whether each load has a pseudo-measurement, whose error dwarfs the model's."""
-        return not self.unread and not self.by_phase and self.sigma_kw >= _ROUGH * self.kw
+        return not self.unread and not self.by_phase and self.sigma_kw >= ROUGH * self.kw
+
+
+class Late(NamedTuple):
+    """Power readings of an earlier time, for the memory."""
+
+    rows: Ints
+    state: Ints
+    value: Floats
+    sigma: Floats
+    age: Floats
+    interval: Floats
 
 
 class Readings:
     """Positions and forecasts hold until changed. With `hold`, so do power readings."""
 
-    def __init__(self, network: Network, hold: bool) -> None:
-        self._network, self._hold = network, hold
+    def __init__(self, network: Network, hold: bool, learn: bool = False) -> None:
+        self._network, self._hold, self._learn = network, hold and not learn, learn
+        self.late: Late | None = None
         self.reported: dict[int, float] = {}  # tap or steps closed, by branch
         self.corrected: dict[int, tuple[float, float, str]] = {}  # reported, truer, and why
-        self._forecast = np.full((len(network.injections.names), 2), np.nan)
+        self.forecast = np.full((len(network.injections.names), 2), np.nan)
         self.default = self.prior = priors.from_ratings(network.injections)
         self._phases_apart, self._loads = False, network.injections.sign < 0
         self.bind(Channels((), ()))
@@ -78,14 +93,18 @@ class Readings:
         moving.update(np.flatnonzero(branches.regulated).tolist())
         self.taps = sorted(branch for branch in moving if not branches.steps[branch])
         self.value, self.sigma = np.full((2, len(channels)), np.nan)
+        self.lag = np.zeros(len(channels))  # the seconds since the middle of each one's interval
         self.excluded: dict[int, str] = {}  # rows that a test named, and why
         self.excluded_error: dict[int, float] = {}  # how far off each was then
         self.implausible: dict[int, str] = {}  # rows that need no test; for this step only
         self.combine()
 
-    def take(self, value: Floats, sigma: Floats) -> None:
+    def take(self, value: Floats, sigma: Floats, timing: Timing | None = None) -> None:
         """Accept one time's readings, in which NaN is no reading."""
         value, sigma = np.array(value, float), np.array(sigma, float)
+        self.lag[:], self.late = 0, None
+        if timing is not None:
+            self._date(value, sigma, timing)
         absent = ~np.isfinite(value)
         if absent.any():
             value[absent] = np.nan
@@ -103,9 +122,35 @@ class Readings:
                     self.corrected.pop(branch, None)
         rows = self._forecast_rows[~absent[self._forecast_rows]]
         if len(rows):
-            self._forecast.ravel()[self._state[rows]] = value[rows] * self._scale[rows]
-            self.default = priors.from_ratings(self._network.injections, self._forecast)
+            self.forecast.ravel()[self._state[rows]] = value[rows] * self._scale[rows]
+            self.default = priors.from_ratings(self._network.injections, self.forecast)
         self.combine()
+
+    def resume(self, reported: Floats, forecast: Floats) -> None:
+        """Take up the positions, by branch, and the forecasts that an earlier run was last told."""
+        for branch in np.flatnonzero(~np.isnan(reported)).tolist():
+            if not position_fault(self._network, branch, reported[branch]):
+                self.reported[branch] = float(reported[branch])
+        self.forecast = forecast
+        self.default = priors.from_ratings(self._network.injections, forecast)
+        self.combine()
+
+    def _date(self, value: Floats, sigma: Floats, timing: Timing) -> None:
+        """An old meter reading is of another state. An old power reading still says something."""
+        self.lag = timing.age + timing.interval / 2
+        meters, rows = self.meter_rows, self._power_rows
+        value[meters[self.lag[meters] > max(timing.step, _PROMPT_SECONDS)]] = np.nan
+        rows = rows[(self.lag[rows] > 0) & np.isfinite(value[rows])]
+        state, scale = self._state[rows], self._scale[rows]
+        if self._learn and len(rows):
+            given = value[rows] * scale, sigma[rows] * scale
+            self.late = Late(rows, state, *given, timing.age[rows], timing.interval[rows])
+            value[rows] = np.nan
+        else:  # it is held until the next one, and so is older still for most of its use
+            seconds = self.lag[rows] + timing.interval[rows] / 2
+            rated = self.default.flat.variance[state] / scale**2
+            stale = np.maximum(rated, (priors.PSEUDO_SHARE * value[rows]) ** 2)
+            sigma[rows] = np.sqrt(sigma[rows] ** 2 - stale * np.expm1(-seconds / _STALE_SECONDS))
 
     def combine(self) -> None:
         """Make the prior and the meters' readings from all that is not excluded."""
@@ -118,7 +163,7 @@ class Readings:
             self._given, self.power_rows = given, self._power_rows[given]
             self.power_state = self._state[self.power_rows]
             self._power_scale = self._scale[self.power_rows]
-            self.read = np.zeros(self._forecast.shape, bool)  # the states that have a reading
+            self.read = np.zeros(self.forecast.shape, bool)  # the states that have a reading
             self.read.ravel()[self.power_state] = True
         rows, scale = self.power_rows, self._power_scale
         self.power_value = value[rows] * scale

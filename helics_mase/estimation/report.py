@@ -69,6 +69,7 @@ class FieldReport(AreaReport):
     def __init__(self, state: FieldState, positions: AreaPositions) -> None:
         super().__init__(state)
         self._positions = positions
+        self.unknowns_variance = np.zeros(0)  # in the last report
 
     def _report(self, boundary_inverse: Floats | None) -> Report:
         state, unknowns, plain = self.state, self.state.unknowns, super()._report(None)
@@ -80,6 +81,7 @@ class FieldReport(AreaReport):
             variance = state.optimality.unknown_variances(boundary_inverse)
             if state.settings.uncertainty:
                 v_variance = state.optimality.variances(boundary_inverse).voltage
+        self.unknowns_variance = variance
         for v_pu, chance in state.rivals:
             v_variance = v_variance + chance * (v_pu - np.abs(plain.voltage)) ** 2
         bears = np.array(state.loading.any(axis=1))

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from helics_mase.arrays import Floats
+from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError, unknown
 from helics_mase.estimation.kinds import KINDS, Site
@@ -83,6 +85,44 @@ class Router:
             if math.isfinite(value) and (fault := position_fault(self._network, branch, value)):
                 raise ReadingError(fault, row)
         return values, sigmas
+
+
+class Roster:
+    """Every channel that has been seen so far, and each area's among them."""
+
+    def __init__(self) -> None:
+        self._seen: dict[str, tuple[str, str]] = {}
+        self._areas: dict[int, dict[str, tuple[str, str]]] = defaultdict(dict)
+
+    @property
+    def channels(self) -> Channels:
+        return _channels(self._seen)
+
+    def enter(self, channels: Channels, rows: list[Ints]) -> tuple[list[Channels], list[Ints]]:
+        """Each area's channels, and their rows in these; -1 for one that is not among them."""
+        names, pairs = channels.names(), zip(channels.kinds, channels.locations, strict=True)
+        for name, pair in zip(names, pairs, strict=True):
+            self._seen.setdefault(name, pair)
+        row_of, found = {name: row for row, name in enumerate(names)}, []
+        for area, its_rows in enumerate(rows):
+            own = self._areas[area]
+            own.update((names[row], self._seen[names[row]]) for row in its_rows.tolist())
+            found.append(np.array([row_of.get(name, -1) for name in own], np.int64))
+        return [_channels(own) for own in self._areas.values()], found
+
+
+def _channels(pairs: dict[str, tuple[str, str]]) -> Channels:
+    return Channels([kind for kind, _ in pairs.values()], [place for _, place in pairs.values()])
+
+
+def on_feeder(network: Network, channels: Channels) -> Channels:
+    """Those that have a place on the feeder."""
+    rows = []
+    for row, (kind, location) in enumerate(zip(channels.kinds, channels.locations, strict=True)):
+        with suppress(InputError):
+            KINDS[kind].locate(network, location)
+            rows.append(row)
+    return channels.take(rows)
 
 
 def position_fault(network: Network, branch: int, value: float) -> str | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args, get_origin, get_type_hints
 
 from helics_mase.errors import InputError, unknown
@@ -26,6 +26,7 @@ class Settings:
     memory_seconds: float = 10.0
     bad_data: bool = True
     uncertainty: bool = False
+    learn: bool = False
     source_sigma_pu: float = 0.02
     source_unbalance_pu: float = 0.0007
 
@@ -34,6 +35,11 @@ class Settings:
         """The paper's own variants of the gradient method are for its exact model."""
         as_usual = (self.feedback, self.sensitivities) == ("areas", "operating")
         return as_usual and (self.method == "newton" or self.step == "conjugate")
+
+    @property
+    def in_effect(self) -> Settings:
+        """The filter always fits the field model's unknowns, by Gauss-Newton."""
+        return replace(self, model="field", method="newton") if self.learn else self
 
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():
@@ -56,5 +62,7 @@ class Settings:
             "operating",
         ):
             raise InputError('feedback and sensitivities need method = "gradient", and no fallback')
+        if self.learn and not self.allows_field:
+            raise InputError("learn needs the default feedback, sensitivities and step")
         if self.model == "field" and not self.allows_field:
             raise InputError('model = "field" needs the default feedback, sensitivities and step')

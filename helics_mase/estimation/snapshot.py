@@ -33,6 +33,7 @@ class Snapshot:
         self._explainer = Explainer(areas, settings, fits)
         self.absent: set[int] = set()  # the areas that were stale in the last step
         self._switched: Configuration = ()  # what the last time showed
+        self.faults = 0  # how many things its field model blamed
 
     @property
     def fit(self) -> Fit:
@@ -71,7 +72,7 @@ class Snapshot:
         if exact and exact.progress.converged and exact.cost <= found.cost + _FIELD_MODEL:
             areas.field = False
             return _outcome((yield from self._explainer.explain(False)))
-        progress = _outcome(found)
+        progress, self.faults = _outcome(found), found.faults
         rounds_off = progress.converged and self.fit.free_positions and self._whole_steps
         if rounds_off and (yield from hold_whole_steps(areas)):
             last = yield from self.fit.finish()

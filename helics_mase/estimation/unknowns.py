@@ -17,7 +17,12 @@ from helics_mase.network.model import GROUND, Network
 
 # The common unknowns. `levels.py` says how the levels move the elements.
 PSEUDO, KVAR, IMPEDANCE, ANGLE, LOAD, PHASE_COS, PHASE_SIN, PV = range(COMMON := 8)
+LEARNT = 4  # more with a memory: the level and three factors of the loads that have been read
 HELD = 1e-12  # a variance too small to move an estimate, yet enough to give a tap a residual
+
+
+def count_common(learn: bool) -> int:
+    return COMMON + LEARNT * learn
 
 
 class Columns(NamedTuple):
@@ -35,19 +40,19 @@ class Unknowns:
     """
 
     def __init__(
-        self, network: Network, meters: Measurements, branches: list[int], field: bool
+        self, network: Network, meters: Measurements, branches: list[int], common: int = 0
     ) -> None:
         self.branches, self._meters = branches, meters
         ends = [network.branches.nodes_of(branch) for branch in branches]
         self._ends = [(nodes, nodes != GROUND) for nodes in ends]
-        sources, phases, angles = _sources(network) if field else ([], [], [])
+        sources, phases, angles = _sources(network) if common else ([], [], [])
         self.sources = np.arange(len(sources)) + len(branches)
         self.phases = np.arange(len(phases)) + len(branches) + len(sources)
         self.angles = np.arange(len(angles)) + len(branches) + len(sources) + len(phases)
         self.names = [str(network.branches.names[branch]) for branch in branches]
         self.names += [source.name for source in sources + phases + angles]
         self.own = len(self.names)
-        self.count = self.own + COMMON * field
+        self.count = self.own + common
 
         touched = [nodes[wired] for nodes, wired in self._ends]
         touched += [source.nodes for source in sources + phases + angles]

@@ -15,7 +15,7 @@ from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds
 from helics_mase.estimation.field import FieldState
 
-_SURE = 0.95
+SURE = 0.95
 _MOST_PASSES = 12  # then the rest are held together, so that time stays linear in the feeder
 
 
@@ -40,7 +40,7 @@ class AreaPositions:
 
     def forget(self) -> None:
         self.fractional: Fractional | None = None
-        self._likeliest: dict[int, tuple[float, float]] = {}  # by branch: the step, and its chance
+        self.likeliest: dict[int, tuple[float, float]] = {}  # by branch: the step, and its chance
 
     def count_stepped(self) -> Count:
         """The free taps and banks whose steps are known."""
@@ -54,7 +54,7 @@ class AreaPositions:
         state, unknowns = self._state, self._state.unknowns
         self._inverse = boundary_inverse
         variances = state.optimality.unknown_variances(boundary_inverse)
-        found, self._likeliest = unknowns.value + self._residuals.solutions[0].unknowns, {}
+        found, self.likeliest = unknowns.value + self._residuals.solutions[0].unknowns, {}
         for number, branch in enumerate(unknowns.branches):
             steps = state.controls.steps_of(branch)
             if not unknowns.free[number] or not len(steps):
@@ -68,8 +68,8 @@ class AreaPositions:
             chance /= chance.sum()
             # The median has the least mean error. A tie must fall the same way in any area.
             median = int(np.searchsorted(chance.cumsum(), 0.4999))
-            self._likeliest[branch] = float(steps[median]), float(chance[median])
-        return Odds(len(self._likeliest), max((c for _, c in self._likeliest.values()), default=0))
+            self.likeliest[branch] = float(steps[median]), float(chance[median])
+        return Odds(len(self.likeliest), max((c for _, c in self.likeliest.values()), default=0))
 
     def keep_fractional(self) -> None:
         state, solution = self._state, self._residuals.solutions[0]
@@ -82,14 +82,14 @@ class AreaPositions:
 
     def hold(self, least_chance: float) -> Count:
         """Returns how many are left."""
-        sure = {b: step for b, (step, chance) in self._likeliest.items() if chance >= least_chance}
+        sure = {b: step for b, (step, chance) in self.likeliest.items() if chance >= least_chance}
         for branch in sure.keys() & self._state.controls.doubted.keys():
             reported = self._state.readings.reported[branch]  # which may lie between two steps
             if abs(sure[branch] - reported) < self._state.network.branches.tap_step[branch] / 2:
                 sure[branch] = reported
         self._state.controls.held |= sure
         self._state.restate_unknowns()
-        return len(self._likeliest) - len(sure)
+        return len(self.likeliest) - len(sure)
 
 
 def hold_whole_steps(areas: Areas) -> Rounds[bool]:
@@ -102,10 +102,10 @@ def hold_whole_steps(areas: Areas) -> Rounds[bool]:
         answer = areas.ask_each(AreaPositions.weigh, areas.inverse("optimality"))
         yield from areas.round()
         odds = answer.total
-        if odds.free and not guessed and (odds.best < _SURE or not remaining):
+        if odds.free and not guessed and (odds.best < SURE or not remaining):
             areas.ask(AreaPositions.keep_fractional)
             guessed = True
-        least = min(_SURE, odds.best - 1e-4) if remaining else 0.0
+        least = min(SURE, odds.best - 1e-4) if remaining else 0.0
         if not (yield from areas.call(AreaPositions.hold, least)):
             break
     return True

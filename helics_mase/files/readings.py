@@ -33,12 +33,14 @@ from helics_mase.files.tables import (
 from helics_mase.files.times import Clock, is_stamp, time_cells, time_columns
 
 _REQUIRED = ("kind", "location", "value")
+_INTERVAL = "interval_seconds"
 _ROW = np.dtype(
     [
         ("seconds", "f8"),
         ("value", "f8"),
         ("sigma", "f8"),
-        ("line", "i8"),
+        ("interval", "f4"),
+        ("line", "u4"),
         ("label", "i8"),  # where the time's text is stored
         ("label_size", "i4"),
         ("channel", "i4"),
@@ -58,6 +60,7 @@ class Snapshot:
     value: NDArray[np.float64]  # NaN where missing
     sigma: NDArray[np.float64]  # NaN where not given
     line: NDArray[np.int64]
+    interval: NDArray[np.float64] | None = None  # seconds that each is a mean over, if any is
 
 
 class ReadingsFile:
@@ -78,15 +81,18 @@ class ReadingsFile:
     def __iter__(self) -> Iterator[Snapshot]:
         layout, channels = b"", Channels((), ())
         for batch in self._rows.batches():
-            seconds, value, sigma, line, label, size, channel = (batch[n] for n in _ROW.names or ())
+            seconds, value, sigma, interval, line, label, size, channel = (
+                batch[n] for n in _ROW.names or ()
+            )
             edges = _edges(batch).tolist()
             for start, stop in zip(edges, edges[1:], strict=False):
                 rows = slice(start, stop)
                 if (present := channel[rows].tobytes()) != layout:
                     layout, channels = present, self._channels.take(channel[rows].tolist())
                 time = self._labels.read(int(label[start]), int(size[start])).decode()
-                arrays = value[rows].copy(), sigma[rows].copy(), line[rows].copy()
-                yield Snapshot(time, float(seconds[start]), channels, *arrays)
+                arrays = value[rows].copy(), sigma[rows].copy(), line[rows].astype(np.int64)
+                means = interval[rows].astype(float) if interval[rows].any() else None
+                yield Snapshot(time, float(seconds[start]), channels, *arrays, means)
 
 
 def read_readings(path: str | os.PathLike[str], kinds: Collection[str]) -> ReadingsFile:
@@ -148,7 +154,7 @@ class _Parser:
         self._times: dict[str, int] = {}  # rows of `_known`
         self._known = np.zeros(_REMEMBERED_TIMES, _ROW)
         names = dict(enumerate(table.layout.names))
-        places = {name: table.place(names, name) for name in (*_REQUIRED, "sigma")}
+        places = {name: table.place(names, name) for name in (*_REQUIRED, "sigma", _INTERVAL)}
         self._columns = {name: index for name, index in places.items() if index is not None}
         if "sigma" not in self._columns:
             _note_lookalike(table)
@@ -163,9 +169,11 @@ class _Parser:
         rows = self._timed(block)
         rows["channel"], rows["line"] = channel, block.lines
         rows["value"], rows["sigma"] = numbers["value"], numbers.get("sigma", np.nan)
-        for row in np.flatnonzero(rows["sigma"] < 0)[:1]:
-            cause = f"sigma {clean(cells['sigma'][row])} is negative"
-            raise InputError(cause, self._path, int(block.lines[row]))
+        for name in numbers.keys() - {"value"}:
+            for row in np.flatnonzero(numbers[name] < 0)[:1]:
+                cause = f"{name} {clean(cells[name][row])} is negative"
+                raise InputError(cause, self._path, int(block.lines[row]))
+        rows["interval"] = np.clip(np.nan_to_num(numbers.get(_INTERVAL, 0)), 0, 1e9)
         gaps = block.lines[np.isnan(numbers["value"])]
         for line in gaps[: max(_NAMED_GAPS - self.gaps, 0)]:
             message = f"{self._path}, line {line}: the reading has no value and is left out"

@@ -1,0 +1,1 @@
+"""The filter with memory. `docs/learning.md` has the method."""
