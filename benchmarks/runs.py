@@ -13,6 +13,7 @@ import psutil
 from helics_mase import open_results
 from helics_mase.federation.build import build
 from helics_mase.federation.ports import free_port
+from helics_mase.results.rivals import best_rival
 
 DAY = Path(__file__).parent.parent / "federations" / "combined-day" / "scenario.toml"
 
@@ -66,8 +67,12 @@ def run_sampling_memory(folder, from_step):
 
 
 def errors(summary):
-    return (
-        f"{summary['mean_error_pct']:.3f} / {summary['mean_max_error_pct']:.3f} %, with no meters "
-        f"{summary['pseudo_only_mean_error_pct']:.3f} / "
-        f"{summary['pseudo_only_mean_max_error_pct']:.3f} %"
-    )
+    """The estimate's errors, the best rival's, and the error bars' coverage where there are any."""
+    best = best_rival(summary)
+    text = "{mean_error_pct:.3f} / {mean_max_error_pct:.3f} %".format(**summary)
+    if best.steps < summary["steps"]:
+        text += " ({:.3f} / {:.3f} % at the steps compared)".format(*best.estimate)
+    text += "; best rival {:.3f} / {:.3f} %, {}".format(*best.rival, best.variant.name)
+    if summary["coverage_pct"] is not None:
+        text += f"; error bars cover {summary['coverage_pct']:.1f} %"
+    return text

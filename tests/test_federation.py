@@ -123,7 +123,7 @@ def test_the_demo_runs_and_writes_its_report(tmp_path):
     assert done.returncode == 0, done.stderr
     summary = open_results(tmp_path / "demo").summary
     assert summary["mean_error_pct"] < summary["pseudo_only_mean_error_pct"]
-    assert "no meters" in done.stdout and not done.stderr
+    assert "Best rival" in done.stdout and not done.stderr
     assert (tmp_path / "demo" / "results" / "report.html").stat().st_size > 10_000
 
 

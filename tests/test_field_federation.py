@@ -108,7 +108,7 @@ def test_allocation_has_the_noisy_readings_and_the_feeder_as_filed(tmp_path):
 def test_without_a_head_kw_meter_or_sigmas_neither_is_scored(tmp_path):
     summary = in_process(tmp_path, STEADY + HEAD.format("flow_kvar", 1)).summary
     assert summary["allocation_mean_error_pct"] is summary["coverage_pct"] is None
-    assert "Allocation" not in summary_text(summary) and "Error bars" not in summary_text(summary)
+    assert "allocation" not in summary_text(summary) and "Error bars" not in summary_text(summary)
 
 
 def test_a_failed_allocation_is_said_and_the_run_goes_on(tmp_path):
@@ -163,7 +163,7 @@ def test_findings_go_from_the_dsos_message_to_the_results(tmp_path, monkeypatch)
 
 def test_results_from_before_these_scores_open_whole(tmp_path):
     folder = record(tmp_path, described()).folder
-    new = re.compile("allocation|coverage|field_model")
+    new = re.compile("allocation|averaged|forecast|best_rival|compared|rival|coverage|field_model")
     summary = json.loads((folder / "summary.json").read_text())
     summary = {key: value for key, value in summary.items() if not new.match(key)}
     (folder / "summary.json").write_text(json.dumps(summary))

@@ -73,8 +73,9 @@ def test_the_page_opens_with_the_verdict_needs_no_other_file_and_keeps_names_as_
     record(tmp_path, run, rejected=(bad,), stale_areas=("ams2",), sigma_pu=sigma_pu)
     page = Page(tmp_path)
     verdict = page.text[: page.text.index("The feeder")]
-    for words in ("1.050 % mean", "no meters 3.000 %", "likely outside", "20 readings", "ams2 for"):
+    for words in ("1.050 % mean", "likely outside", "20 readings", "ams2 for"):
         assert words in verdict
+    assert "65 % below the best rival's" in verdict and "3.000 % mean" in verdict
     assert "a step" in verdict and "chance outside" in page.text
     assert sorted(page.images) == sorted(plots.__all__)
     for source in page.images.values():
@@ -103,7 +104,7 @@ def test_the_error_figure_has_each_step_and_the_running_average(tmp_path):
     steps = np.arange(1, 21)
     assert drawn["estimate"] == pytest.approx(steps / 10)
     assert drawn["estimate, running average"] == pytest.approx((steps + 1) / 20)
-    assert drawn["no meters, running average"] == pytest.approx(3)
+    assert drawn["raw power flow, running average"] == pytest.approx(3)
 
 
 def test_with_a_set_number_of_iterations_convergence_shows_the_changes(tmp_path):

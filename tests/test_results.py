@@ -73,7 +73,7 @@ def true_voltage(run, step=0):
 
 
 def record(folder, run, change=lambda step, estimate: estimate, truth=True):
-    """Step k is off by k/10 % and 0.5°, and by 2 % with no meters."""
+    """Step k is off by k/10 % and 0.5°, and by 2 % by the raw power flow."""
     with Recorder(folder / "results", run) as recorder:
         for step in range(1, run.steps + 1):
             true = true_voltage(run, step)
@@ -144,7 +144,7 @@ def test_the_summary_and_tables_hold_the_errors_and_open_in_pandas(tmp_path):
         assert (snapshot["time"], snapshot["format"]) == (16, 1)
         assert np.array_equal(snapshot["truth"], true_voltage(results.description, 8))
     text = summary_text(results.summary)
-    assert "0.550 % mean" in text and "no meters 2.000 % mean" in text
+    assert "0.550 % mean" in text and "Best rival:  2.000 % mean" in text
     assert str(tmp_path / "results") in text and "Incomplete" not in text
 
 

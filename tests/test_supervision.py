@@ -35,7 +35,7 @@ def test_two_runs_on_neighbouring_ports_do_not_meet_and_say_nothing_but_scores(t
     runners = [start([*MASE, "run", folder], env=unactivated) for folder in (first, second)]
     for done in [finish(runner, 120) for runner in runners]:
         assert (done.returncode, done.stderr) == (0, "")
-        assert "no meters" in done.stdout
+        assert "Best rival" in done.stdout
     assert [summary(folder)["steps"] for folder in (first, second)] == [12, 9]
     assert [path for path in tmp_path.glob("*/*.log") if path.read_text()] == []
 

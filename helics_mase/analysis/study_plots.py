@@ -18,7 +18,7 @@ from helics_mase.results.verdict import count
 
 # Gauss-Newton is dashed because it lies on top of the gradient method.
 _LOOKS: dict[str, dict[str, Any]] = {
-    NO_METERS: {"color": style.NO_METERS},
+    NO_METERS: {"color": style.RIVAL},
     "plain_gradient": {"color": "#0a9b74"},
     "gradient": {"color": style.ESTIMATE},
     "newton": {"color": style.ALARM, "linestyle": "--"},

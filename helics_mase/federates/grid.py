@@ -14,6 +14,7 @@ from helics_mase.federates.recording import open_recorder
 from helics_mase.network import store
 from helics_mase.network.model import Network
 from helics_mase.scenario import load_scenario
+from helics_mase.simulation.averages import rival_variants
 from helics_mase.simulation.grid import Grid, Truth
 from helics_mase.simulation.meter_plan import MeterPlan
 
@@ -36,7 +37,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
             return error  # raised in its turn, once the steps before it are recorded
 
     yield 0.0
-    with open_recorder(manifest) as recorder:
+    with open_recorder(manifest, rival_variants(plan, scenario.step_seconds)) as recorder:
         scorer = ahead = last = None
         yield post.at(1, clock.GRID)
         for step in range(1, manifest.steps + 1):

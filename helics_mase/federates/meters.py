@@ -18,7 +18,7 @@ from helics_mase.network import store
 from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import Meters
 
-_Readings = Iterator[tuple[Floats, Floats] | None]
+_Readings = Iterator[dict[str, Floats] | None]  # a message's arrays, over all channels
 
 
 def act(link: Link, manifest: Manifest) -> Acting:
@@ -36,7 +36,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
         if (taken := next(readings)) is not None:
             for area, rows in routes.items():
                 if len(rows):
-                    post.send(area, "readings", {"value": taken[0][rows], "sigma": taken[1][rows]})
+                    post.send(area, "readings", {key: each[rows] for key, each in taken.items()})
 
 
 def _simulated(post: Post, manifest: Manifest) -> _Readings:
@@ -45,7 +45,11 @@ def _simulated(post: Post, manifest: Manifest) -> _Readings:
     while True:
         arrived = post.receive("truth")  # a user's filter may lose it, or make it late
         truth = max(arrived, key=lambda message: message["step"], default=None)
-        yield None if truth is None else meters.read(post.step, truth["content"]["values"])
+        if truth is None:
+            yield None
+        else:
+            value, sigma = meters.read(post.step, truth["content"]["values"])
+            yield {"value": value, "sigma": sigma, **meters.timing}
 
 
 def numbered(channels: Channels) -> list[tuple[str, str, int]]:
@@ -71,4 +75,4 @@ def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
             layout, rows = snapshot.channels, [row_of[key] for key in numbered(snapshot.channels)]
         value, sigma = np.full((2, len(channels)), np.nan)
         value[rows], sigma[rows] = snapshot.value, snapshot.sigma
-        yield value, sigma
+        yield {"value": value, "sigma": sigma}

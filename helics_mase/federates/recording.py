@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from helics_mase.federates.manifest import RESULTS, Manifest
 from helics_mase.network import store
 from helics_mase.results.description import RunDescription
 from helics_mase.results.recorder import Recorder
+from helics_mase.results.rivals import Variant
 
 
-def open_recorder(manifest: Manifest) -> Recorder:
+def open_recorder(manifest: Manifest, rivals: Sequence[Variant] = ()) -> Recorder:
     description = store.load(manifest.model("description"), RunDescription)
-    return Recorder(manifest.home_folder / RESULTS, description)
+    return Recorder(manifest.home_folder / RESULTS, description, rivals)

@@ -16,7 +16,7 @@ from helics_mase.network.tree import BusTree, bus_tree
 
 _SNAPSHOTS = 100
 _FEWEST_SNAPSHOTS = 4
-_SNAPSHOT_NODES = 1_200_000  # over all snapshots, which then take about 60 MB
+_SNAPSHOT_NODES = 1_200_000  # over all snapshots, which then take about 70 MB
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -26,6 +26,7 @@ REPORT = "report.html"
 _FILES = (SUMMARY, DESCRIPTION, SCORES, WATCHED, REJECTED, MODEL, LIMITS, SNAPSHOTS, REPORT)
 
 WATCHED_QUANTITIES = ("v_pu", "angle_deg", "true_pu", "true_deg", "pseudo_only_pu", "sigma_pu")
+WATCHED_RIVAL = "rival_pu"  # follows them, except in results of an earlier release
 
 Summary = dict[str, Any]
 

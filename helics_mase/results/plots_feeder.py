@@ -18,6 +18,7 @@ from helics_mase.results import style
 from helics_mase.results.description import RunDescription, distance
 from helics_mase.results.layout import Drawing, draw
 from helics_mase.results.reader import Results
+from helics_mase.results.rivals import recorded_rival
 from helics_mase.results.scores import error_pct, live
 from helics_mase.results.snapshot import Snapshot
 from helics_mase.results.violations import SIGMAS_95
@@ -76,7 +77,7 @@ def voltage_map(results: Results, step: int | None = None) -> Figure:
 
 
 def error_map(results: Results) -> Figure:
-    """Each bus's mean error over the snapshots, beside the error with no meters."""
+    """Each bus's mean error over the snapshots, beside that of the best rival up to each."""
     run = results.description
     drawing = draw(run)
     figure, panels = style.panels(style.WIDE, _map_height(drawing), columns=2)
@@ -84,7 +85,7 @@ def error_map(results: Results) -> Figure:
     values = np.concatenate(errors)
     values = values[np.isfinite(values)]
     scale = Normalize(0, max(np.percentile(values, 99.5), 1e-6) if len(values) else 1)
-    titles = ("Error of the estimate", "Error with no meters")
+    titles = ("Error of the estimate", f"Error of the {recorded_rival(results.summary)}")
     shading = None
     for panel, error, text in zip(panels, errors, titles, strict=True):
         style.title(panel, text)
@@ -159,10 +160,11 @@ def _converged(results: Results, step: int | None) -> Snapshot | None:
 
 
 def _node_errors(results: Results, power: int) -> Floats:
-    """(2, N) errors of the estimate and with no meters: the mean, or the RMS, over snapshots."""
+    """(2, N) errors of the estimate and of its rival: the mean, or the RMS, over snapshots."""
     totals, counts = np.zeros((2, 2, len(results.description.nodes)))
     for snapshot in results.snapshots():
-        for row, voltage in enumerate((snapshot.voltage, snapshot.pseudo_only)):
+        rival = snapshot.pseudo_only if snapshot.rival_pu is None else snapshot.rival_pu
+        for row, voltage in enumerate((snapshot.voltage, rival)):
             if snapshot.converged and snapshot.truth is not None and voltage is not None:
                 errors = error_pct(np.abs(voltage), np.abs(snapshot.truth))
                 known = np.isfinite(errors)

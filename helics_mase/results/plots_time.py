@@ -12,6 +12,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 from helics_mase.arrays import Floats
 from helics_mase.results import style
 from helics_mase.results.reader import Results
+from helics_mase.results.rivals import RIVALS, best_rival, recorded_rival
 from helics_mase.results.verdict import count, duration, percent
 from helics_mase.results.violations import SIGMAS_95
 
@@ -24,7 +25,7 @@ _DAY = 86400
 
 
 def tracking(results: Results) -> Figure:
-    """Estimate, truth and the estimate with no meters, for each watched node."""
+    """Estimate, truth and the best rival up to each step, for each watched node."""
     run = results.description
     watch = run.watch[: max(_MOST_WATCHED, len(run.areas))]
     columns = 1 if len(watch) <= 5 else 2 if len(watch) <= 12 else 3
@@ -42,7 +43,7 @@ def tracking(results: Results) -> Figure:
             band = panel.fill_between(time, low, high, color=style.ESTIMATE, alpha=0.2, lw=0)
             band.set(label="±1.96 sigma", zorder=2)
             handles.append(band)
-        handles += _no_meter_dots(panel, results, series["pseudo_only_pu"])
+        handles += _rival_dots(panel, results, series.get("rival_pu", series["pseudo_only_pu"]))
         handles += _time_axis(panel, results, ticks=9 // columns + 1)
         style.title(panel, f"{run.nodes[node]} in {run.areas[run.node_area[node]]}")
         panel.set_ylabel("pu")
@@ -55,31 +56,30 @@ def tracking(results: Results) -> Figure:
 
 
 def error_over_time(results: Results) -> Figure:
-    """The mean and the largest error of each step, with their averages since the start."""
-    scores = results.scores
+    """Each step's mean and largest error, and their running averages, beside the best rival's."""
+    scores, best = results.scores, best_rival(results.summary)
     figure, panels = style.panels(style.WIDE, 3.6, columns=2)
     handles: list[Any] = []
     for panel, kind, text in zip(panels, ("mean", "max"), ("Mean", "Largest"), strict=True):
-        error, pseudo = scores[f"{kind}_error_pct"], scores[f"pseudo_only_{kind}_error_pct"]
+        error = scores[f"{kind}_error_pct"]
         if np.isnan(error).all():
             style.note(panel, "No step was scored against a truth.")
             continue
-        rival = scores.get(f"allocation_{kind}_error_pct", np.full_like(error, np.nan))
-        for values, name, colour, pale, layer in (
-            (error, "estimate", style.ESTIMATE, "#8fbde0", 2),
-            (pseudo, "no meters", style.NO_METERS, "#f5d9b5", 1),
-            (rival, "load allocation", style.ALLOCATION, "#b3e0d3", 1.5),
-        ):
+        text += f" error: {percent(float(np.nanmean(error)))} on average"
+        lines = [(error, "estimate", style.ESTIMATE, "#8fbde0", 2)]
+        rival = np.full_like(error, np.nan)
+        if best is not None:
+            rival = scores[best.variant.columns[kind == "max"]]
+            lines.append((rival, RIVALS[best.variant.rival].name, style.RIVAL, "#f5d9b5", 1))
+            text += f", best rival {percent(best.rival[kind == 'max'])}"
+        for values, name, colour, pale, layer in lines:
             values = np.minimum(values, _HUGE)
             handles += _line(panel, results, values, name, c=pale, lw=0.8, zorder=layer)
             average = _running_average(values)
             name += ", running average"
             handles += _line(panel, results, average, name, c=colour, lw=2, zorder=5 - layer / 2)
-        text += f" error: {percent(float(np.nanmean(error)))} on average"
-        if not np.isnan(pseudo).all():
-            text += f", {percent(float(np.nanmean(pseudo)))} with no meters"
         style.title(panel, text)
-        top = np.fmax.reduce([*error[scores["converged"] > 0], *pseudo, *rival])
+        top = np.fmax.reduce([*error[scores["converged"] > 0], *rival])
         panel.set_ylim(0, 1.05 * min(top, _HUGE) if top > 0 else None)
         panel.set_ylabel("error (%)")
         handles += _time_axis(panel, results, ticks=6)
@@ -188,8 +188,8 @@ def _line(panel: Axes, results: Results, values: Floats, label: str, **look: Any
     return panel.plot(time, values, label=label, marker="." if len(time) <= 30 else "", **look)
 
 
-def _no_meter_dots(panel: Axes, results: Results, v_pu: Floats) -> list[Any]:
-    """A sample of the voltages. The axis widens only for their middle half, as they scatter far."""
+def _rival_dots(panel: Axes, results: Results, v_pu: Floats) -> list[Any]:
+    """A sample of the voltages. The axis widens only for their middle half, as they may scatter."""
     steps = np.flatnonzero(np.isfinite(v_pu))
     if not len(steps):
         return []
@@ -199,7 +199,8 @@ def _no_meter_dots(panel: Axes, results: Results, v_pu: Floats) -> list[Any]:
     panel.margins(y=0.12)
     panel.set_ylim(panel.get_ylim())
     size = 2 if len(steps) > 100 else 4
-    return panel.plot(time, v_pu[steps], "o", c="#eab676", ms=size, mew=0, label="no meters")
+    label = recorded_rival(results.summary)
+    return panel.plot(time, v_pu[steps], "o", c="#eab676", ms=size, mew=0, label=label)
 
 
 def _time_axis(panel: Axes, results: Results, ticks: int) -> list[Any]:

@@ -48,7 +48,8 @@ class Results:
         nodes = self.description.nodes[self.description.watch].tolist()
         quantities = files.WATCHED_QUANTITIES
         columns = self._table(files.WATCHED, [f"{q}:{node}" for q in quantities for node in nodes])
-        return {node: {q: columns[f"{q}:{node}"] for q in quantities} for node in nodes}
+        every = (*quantities, files.WATCHED_RIVAL)
+        return {n: {q: columns[f"{q}:{n}"] for q in every if f"{q}:{n}" in columns} for n in nodes}
 
     @cached_property
     def snapshot_steps(self) -> list[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
@@ -21,6 +21,7 @@ from helics_mase.network import store
 from helics_mase.results import folder as files
 from helics_mase.results.description import RunDescription
 from helics_mase.results.folder import keep_earlier, mark_failed
+from helics_mase.results.rivals import PSEUDO_ONLY, UNSCORED, Variant
 from helics_mase.results.snapshot import Snapshot, save_snapshot
 from helics_mase.results.tables import GrowingTable
 from helics_mase.results.tally import StepScores, Tally
@@ -34,12 +35,20 @@ _FLUSH_SECONDS = 1.0
 class Recorder:
     """A context manager. Results already in the folder are moved aside, with a warning."""
 
-    def __init__(self, results_folder: str | os.PathLike[str], description: RunDescription) -> None:
-        self._folder, self._run = Path(results_folder), description
+    def __init__(
+        self,
+        results_folder: str | os.PathLike[str],
+        description: RunDescription,
+        rivals: Sequence[Variant] = (),
+    ) -> None:
+        """`rivals` are those that get columns of their own, beside the raw power flow."""
+        self._folder, self._run, self._rivals = Path(results_folder), description, rivals
         self._tally = Tally(description)
         names = description.nodes[description.watch]
-        watched = [f"{quantity}:{name}" for quantity in files.WATCHED_QUANTITIES for name in names]
-        self._scores = GrowingTable(self._folder / files.SCORES, StepScores._fields)
+        quantities = (*files.WATCHED_QUANTITIES, files.WATCHED_RIVAL)
+        watched = [f"{quantity}:{name}" for quantity in quantities for name in names]
+        columns = [*StepScores._fields, *(column for rival in rivals for column in rival.columns)]
+        self._scores = GrowingTable(self._folder / files.SCORES, columns)
         self._watched = GrowingTable(self._folder / files.WATCHED, ["step", "time", *watched])
         self._rejected = GrowingTable(
             self._folder / files.REJECTED, ["time", "kind", "location", "value", "sigma", "reason"]
@@ -70,23 +79,27 @@ class Recorder:
         truth: Complexes | None,
         pseudo_only: Complexes | None,
         timings: Mapping[str, float],
-        allocation: Complexes | None = None,
+        rivals: Mapping[Variant, Complexes] | None = None,
     ) -> None:
         """Record step 1 … N. `timings` holds the seconds that each part computed in this step.
 
-        `pseudo_only` and `allocation` are the voltages with no meters, and by load allocation.
+        `pseudo_only` and `rivals` are the voltages by the raw power flow and by the other rivals.
         """
         now, time = perf_counter(), float(time)
         wall_seconds, self._recorded_at = now - self._recorded_at, now
-        arrays = (estimate.voltage, truth, pseudo_only, estimate.sigma_pu)
+        voltages = dict(rivals or {}) | ({} if pseudo_only is None else {PSEUDO_ONLY: pseudo_only})
+        scores, errors = self._tally.add(
+            step, time, estimate, truth, voltages, timings, wall_seconds
+        )
+        ranked = self._tally.standings.ranked() if voltages else []
+        rival_pu = next((np.abs(voltages[rival]) for rival in ranked if rival in voltages), None)
+        arrays = (estimate.voltage, truth, pseudo_only, estimate.sigma_pu, rival_pu)
         # Copies, because this may be the last step, and the caller may reuse its arrays.
         copies: list[Any] = [None if array is None else array.copy() for array in arrays]
         snapshot = Snapshot(step, time, bool(estimate.converged), *copies)
         watched = self._watched_values(snapshot)
-        scores = self._tally.add(
-            step, time, estimate, truth, pseudo_only, allocation, timings, wall_seconds
-        )
-        self._scores.add_numbers(scores)
+        more = (error for rival in self._rivals for error in errors.get(rival, UNSCORED))
+        self._scores.add_numbers([*scores, *more])
         self._watched.add_numbers([step, time, *watched])
         for bad in estimate.rejected:
             self._rejected.add([time, bad.kind, bad.location, bad.value, bad.sigma, bad.reason])
@@ -120,7 +133,7 @@ class Recorder:
         mark_failed(self._folder, _cause(error))
 
     def _watched_values(self, snapshot: Snapshot) -> list[float]:
-        """In the order of `WATCHED_QUANTITIES`."""
+        """In the order of the columns of `watched.csv`."""
         watch = self._run.watch
         phasors = np.full((3, len(watch)), np.nan, complex)
         estimate = snapshot.voltage if snapshot.converged else None
@@ -128,10 +141,12 @@ class Recorder:
             if voltage is not None:
                 phasors[row] = voltage[watch]
         pu, degrees = np.abs(phasors).tolist(), np.angle(phasors + 0.0, deg=True).tolist()
-        sigma = [math.nan] * len(watch)
+        sigma = rival = [math.nan] * len(watch)
         if snapshot.sigma_pu is not None and snapshot.converged:
             sigma = snapshot.sigma_pu[watch].tolist()
-        return [*pu[0], *degrees[0], *pu[1], *degrees[1], *pu[2], *sigma]
+        if snapshot.rival_pu is not None:
+            rival = snapshot.rival_pu[watch].tolist()
+        return [*pu[0], *degrees[0], *pu[1], *degrees[1], *pu[2], *sigma, *rival]
 
     def _save_snapshot(self) -> None:
         if self._unsaved is not None:

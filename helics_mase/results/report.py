@@ -20,6 +20,7 @@ from helics_mase.results import plots, verdict
 from helics_mase.results.folder import REPORT
 from helics_mase.results.layout import draw
 from helics_mase.results.reader import Results, open_results
+from helics_mase.results.rivals import RIVALS, scored_rivals
 
 _DPI = 150
 _NEED_TRUTH = ("error_map", "error_over_time")
@@ -34,11 +35,13 @@ def write_report(run_folder: str | os.PathLike[str], progress: bool = False) -> 
     names = [name for name in plots.__all__ if scored or name not in _NEED_TRUTH]
     with tqdm(names, unit="figure", leave=False, disable=None if progress else True) as bar:
         images = {name: _image(getattr(plots, name), results) for name in bar}
-    topics = (verdict.accuracy, verdict.voltages, verdict.meters, verdict.areas, verdict.speed)
+    topics = (verdict.voltages, verdict.meters, verdict.areas, verdict.speed)
+    findings = verdict.accuracy(summary) + [topic(summary) for topic in topics]
     page = _template().render(
         run=summary,
         failures=verdict.failures(summary),
-        findings=[topic(summary) for topic in topics] + verdict.field_findings(summary),
+        findings=findings + verdict.field_findings(summary),
+        rivals=[(RIVALS[rival], *errors) for rival, errors in scored_rivals(summary).items()],
         images=images,
         tree_share=drawing.as_tree[drawing.buses].mean(),
         version=__version__,
@@ -62,6 +65,7 @@ def _template() -> jinja2.Template:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["counted"] = verdict.count
+    environment.filters["percent"] = verdict.percent
     environment.filters["number"] = lambda value, form: (
         "–" if value is None else format(value, form)
     )

@@ -23,8 +23,9 @@ class Snapshot:
     converged: bool
     voltage: Complexes  # (N,) phasors in per unit; NaN in an area never heard from
     truth: Complexes | None = None
-    pseudo_only: Complexes | None = None  # the estimate with no meters
+    pseudo_only: Complexes | None = None  # a power flow on this step's pseudo-measurements
     sigma_pu: Floats | None = None
+    rival_pu: Floats | None = None  # (N,) magnitudes, by the best rival up to this step
 
 
 def save_snapshot(folder: Path, snapshot: Snapshot) -> None:

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from helics_mase.arrays import Floats, Ints
 
 INK, MUTED, GRID = "#1c2530", "#5b6673", "#e6e9ed"
-ESTIMATE, NO_METERS, ALARM = "#0b6bb5", "#d9831a", "#c62f3e"
-ALLOCATION = "#0a9b74"
+ESTIMATE, RIVAL, ALARM = "#0b6bb5", "#d9831a", "#c62f3e"
 WIDE, HALF = 11.0, 5.5  # inches
 _DSO = "#7c8794"
 _AREAS = ("#0b6bb5", "#e08a00", "#0a9b74", "#c2529b", "#6a4fc4", "#3fb1e3", "#8c5a2b", "#93a80c")

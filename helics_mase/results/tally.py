@@ -13,6 +13,7 @@ from helics_mase.arrays import Complexes
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.results.description import RunDescription
 from helics_mase.results.folder import Summary, blank_summary
+from helics_mase.results.rivals import PSEUDO_ONLY, UNSCORED, Errors, Standings, Variant
 from helics_mase.results.scores import angle_error_deg, coverage_pct, error_pct, live, mean_and_max
 from helics_mase.results.violations import Violations
 
@@ -22,17 +23,13 @@ _AVERAGES = {
     "mean_max_error_pct": "max_error_pct",
     "mean_angle_error_deg": "mean_angle_error_deg",
     "mean_max_angle_error_deg": "max_angle_error_deg",
-    "pseudo_only_mean_error_pct": "pseudo_only_mean_error_pct",
-    "pseudo_only_mean_max_error_pct": "pseudo_only_max_error_pct",
-    "allocation_mean_error_pct": "allocation_mean_error_pct",
-    "allocation_mean_max_error_pct": "allocation_max_error_pct",
     "coverage_pct": "coverage_pct",
     "mean_iterations": "iterations",
 }
 
 
 class StepScores(NamedTuple):
-    """A row of `scores.csv`."""
+    """A row of `scores.csv`, which the other rivals' errors follow."""
 
     step: int
     time: float
@@ -56,8 +53,6 @@ class StepScores(NamedTuple):
     stale_areas: int
     wall_seconds: float
     # Results of earlier releases lack the rest.
-    allocation_mean_error_pct: float = math.nan
-    allocation_max_error_pct: float = math.nan
     coverage_pct: float = math.nan
     field_model: int = 0
 
@@ -68,7 +63,7 @@ class Tally:
         self._primary = np.flatnonzero(description.primary)
         limits = (description.nodes[self._primary], description.v_min_pu, description.v_max_pu)
         self.estimated, self._true = Violations(*limits), Violations(*limits)
-        self.steps = 0
+        self.steps, self.standings = 0, Standings()
         self._sums: defaultdict[str, float] = defaultdict(float)
         self._counts: Counter[str] = Counter()
         self._seconds: defaultdict[str, float] = defaultdict(float)
@@ -84,17 +79,17 @@ class Tally:
         time: float,
         estimate: Estimate,
         truth: Complexes | None,
-        pseudo_only: Complexes | None,
-        allocation: Complexes | None,
+        rivals: Mapping[Variant, Complexes],
         timings: Mapping[str, float],
         wall_seconds: float,
-    ) -> StepScores:
+    ) -> tuple[StepScores, dict[Variant, Errors]]:
         voltage = estimate.voltage.take(self._primary)
         v_pu, true_pu = np.abs(voltage), None
         known = np.isfinite(v_pu)
         missing = len(known) - int(np.count_nonzero(known))
         sigma_pu = None if estimate.sigma_pu is None else estimate.sigma_pu.take(self._primary)
-        error = angle = (math.nan, math.nan)
+        error = angle = UNSCORED
+        rival_errors: dict[Variant, Errors] = {}
         coverage = math.nan
         extremes = true_extremes = (math.nan, math.nan, math.nan)
         if missing:
@@ -108,14 +103,10 @@ class Tally:
             true_extremes = self._true.add(time, live(true_pu), None, None)
             if sigma_pu is not None:
                 coverage = coverage_pct(v_pu, sigma_pu, true_pu)
-
-        def error_of(rival: Complexes | None) -> tuple[float, float]:
-            """Over the same nodes as the estimate's."""
-            if rival is None or true_pu is None:
-                return math.nan, math.nan
-            errors = error_pct(np.abs(rival.take(self._primary)), true_pu)
-            return mean_and_max(errors[known] if missing else errors)
-
+            for variant, rival in rivals.items():  # over the same nodes as the estimate's
+                errors = error_pct(np.abs(rival.take(self._primary)), true_pu)
+                rival_errors[variant] = mean_and_max(errors[known] if missing else errors)
+            self.standings.add(rival_errors, error)
         if estimate.converged:
             extremes = self.estimated.add(time, live(v_pu), sigma_pu, true_pu)
         row = StepScores(
@@ -126,20 +117,19 @@ class Tally:
             estimate.changes_pu[-1] if estimate.changes_pu else math.nan,
             *error,
             *angle,
-            *error_of(pseudo_only),
+            *rival_errors.get(PSEUDO_ONLY, UNSCORED),
             *extremes,
             *true_extremes,
             missing,
             len(estimate.rejected),
             len(estimate.stale_areas),
             wall_seconds,
-            *error_of(allocation),
             coverage,
             int(estimate.field_model),
         )
         self._add_totals(row, timings)
         self._add_faults(row, estimate)
-        return row
+        return row, rival_errors
 
     def _add_totals(self, row: StepScores, timings: Mapping[str, float]) -> None:
         self.steps += 1
@@ -185,6 +175,7 @@ class Tally:
             "steps": self.steps,
             "seconds_per_step": seconds / timed if self.steps else None,
             **{key: self._sums[key] / counts[key] if counts[key] else None for key in _AVERAGES},
+            **self.standings.summary(),
             "feeder": run.feeder,
             "method": run.method,
             "nodes": len(run.nodes),

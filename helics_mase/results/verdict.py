@@ -6,9 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from helics_mase.results.folder import Summary
+from helics_mase.results.rivals import RIVALS, Errors, best_rival, scored_rivals
 
 _NAMED = 3
 _HONEST_PCT = 85  # error bars that cover less are too narrow to be chance
+_ALIKE = 0.05  # errors closer than this share differ as much from seed to seed
 _INDENT, _WIDTH = 13, 100
 
 
@@ -24,7 +26,7 @@ def summary_text(summary: Summary) -> str:
     """The few lines that close a run: error, speed, limits, anything wrong, and the folder."""
     lines = [(finding.topic, _sentence(finding)) for finding in failures(summary)]
     if summary["steps"]:
-        shown = [accuracy(summary), *field_findings(summary), speed(summary), voltages(summary)]
+        shown = [*accuracy(summary), *field_findings(summary), speed(summary), voltages(summary)]
         shown += [finding for finding in (meters(summary), areas(summary)) if finding.wrong]
         lines += [(finding.topic, _sentence(finding)) for finding in shown]
     if "folder" in summary:
@@ -52,27 +54,35 @@ def failures(summary: Summary) -> list[Finding]:
     return found
 
 
-def accuracy(summary: Summary) -> Finding:
-    mean, pseudo = summary["mean_error_pct"], summary["pseudo_only_mean_error_pct"]
+def accuracy(summary: Summary) -> list[Finding]:
+    """The error, set against the best rival's at the same steps, and then the rivals' own."""
+    mean = summary["mean_error_pct"]
     if mean is None:
         cause = "no node had an estimate" if summary["true_voltage"] else "the run has no truth"
-        return Finding("Error", "not scored", cause)
-    headline = f"{percent(mean)} mean, {percent(summary['mean_max_error_pct'])} max"
-    if pseudo is None:
-        return Finding("Error", headline, "no figure without meters was recorded")
-    worst = summary["pseudo_only_mean_max_error_pct"]
-    detail = f"with no meters {percent(pseudo)} mean, {percent(worst)} max"
-    return Finding("Error", headline, detail, mean > pseudo)
+        return [Finding("Error", "not scored", cause)]
+    headline, best = _errors((mean, summary["mean_max_error_pct"])), best_rival(summary)
+    if best is None:
+        return [Finding("Error", headline, "no rival was scored")]
+    ours, theirs = best.estimate[0], best.rival[0]
+    detail = f"{_against(ours, theirs)} the best rival's"
+    if "best_rival" not in summary:
+        detail = "an earlier release scored too few rivals to show a gain"
+    elif best.steps < summary["steps"]:
+        detail = f"{percent(ours)} at the {count(best.steps, 'step')} compared, {detail}"
+    others = (
+        f"{RIVALS[rival].name} {percent(errors[0])}"
+        for rival, errors in scored_rivals(summary).items()
+        if rival != best.variant.rival
+    )
+    return [
+        Finding("Error", headline, detail, ours > theirs),
+        Finding("Best rival", _errors(best.rival), "; ".join([best.variant.name, *others])),
+    ]
 
 
 def field_findings(summary: Summary) -> list[Finding]:
-    """Load allocation, the error bars and the field model, where a run has them."""
+    """The error bars and the field model, where a run has them."""
     found = []
-    if (rival := summary.get("allocation_mean_error_pct")) is not None:
-        mean, worst = summary["mean_error_pct"], summary["allocation_mean_max_error_pct"]
-        detail = "the error of scaling the loads to the head's readings"
-        headline = f"{percent(rival)} mean, {percent(worst)} max"
-        found.append(Finding("Allocation", headline, detail, mean is None or mean > rival))
     if (covered := summary.get("coverage_pct")) is not None:
         detail = "the true voltages within 1.96 sigma of the estimate, ideally 95 %"
         found.append(Finding("Error bars", f"cover {covered:.1f} %", detail, covered < _HONEST_PCT))
@@ -148,6 +158,18 @@ def _sentence(finding: Finding) -> str:
         else:
             lines[-1:] = [lines[-1] + ";", clause]
     return ("\n" + " " * _INDENT).join(lines)
+
+
+def _errors(errors: Errors) -> str:
+    return f"{percent(errors[0])} mean, {percent(errors[1])} max"
+
+
+def _against(ours: float, theirs: float) -> str:
+    if abs(ours - theirs) <= _ALIKE * theirs:
+        return "about the same as"
+    if ours < theirs:
+        return f"{100 * (1 - ours / theirs):.0f} % below"
+    return f"{100 * (ours / theirs - 1):.0f} % above" if ours < 3 * theirs else "far above"
 
 
 def _span(totals: Summary) -> str:

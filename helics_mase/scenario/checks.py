@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import shlex
 from ipaddress import IPv4Address
@@ -41,7 +42,7 @@ _DEPARTURES = {
 
 
 def check(scenario: Scenario) -> None:
-    for rule in (_run, _departures, _meters, _events, _federates, _hosts, _sources):
+    for rule in (_run, _departures, _meters, _smart_meters, _events, _federates, _hosts, _sources):
         rule(scenario)
 
 
@@ -92,7 +93,8 @@ def _meters(scenario: Scenario) -> None:
     if scenario.pseudo.federate > count:
         raise scenario.error(cause, "pseudo", "federate")
     for row, meters in enumerate(scenario.meters):
-        _one_of(scenario, meters, ("locations", "file", "share", "count", "head"), "meters", row)
+        places = ("locations", "file", "share", "count", "head", "elements")
+        _one_of(scenario, meters, places, "meters", row)
         kind = KINDS[meters.kind]
         if meters.head and kind.role != "meter":
             kinds = ", ".join(name for name, other in KINDS.items() if other.role == "meter")
@@ -116,6 +118,34 @@ def _meters(scenario: Scenario) -> None:
             raise scenario.error(exact, "bad_meter", row, "gross_sigmas")
         if bad.end is not None and bad.end <= bad.start:
             raise scenario.error("end should be after start", "bad_meter", row, "end")
+
+
+def _smart_meters(scenario: Scenario) -> None:
+    for row, meters in enumerate(scenario.meters):
+        kind, where = KINDS[meters.kind], ("meters", row)
+        if meters.elements and (kind.on_branch or kind.role == "position"):
+            cause = f"a meter at an element reads its power or its voltage, not {meters.kind}"
+            raise scenario.error(cause, *where, "elements")
+        for name in ("interval_seconds", "delay_seconds", "calibration"):
+            if getattr(meters, name) and kind.role == "position":
+                cause = f"{meters.kind} is reported exactly and every step, with no {name}"
+                raise scenario.error(cause, *where, name)
+            if getattr(meters, name) and not scenario.simulated:
+                cause = f"{name} needs the simulated grid, which [[source]] and [replay] replace"
+                raise scenario.error(cause, *where, name)
+        if not meters.interval_seconds:
+            continue
+        if meters.period_seconds:
+            cause = "a mean is reported once in interval_seconds, so give no period_seconds"
+            raise scenario.error(cause, *where, "period_seconds")
+        if kind.unit == "deg":
+            raise scenario.error("an angle is read at an instant", *where, "interval_seconds")
+        steps = meters.interval_seconds / scenario.step_seconds
+        if not math.isclose(steps, round(steps)):
+            cause = (
+                f"interval_seconds should be a whole number of {scenario.step_seconds:g} s steps"
+            )
+            raise scenario.error(cause, *where, "interval_seconds")
 
 
 def _events(scenario: Scenario) -> None:

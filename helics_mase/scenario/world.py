@@ -85,11 +85,15 @@ class MeterClass(Table):
     share: Share | None = key("Draw this share of the possible places, at least three.", None)
     count: Count | None = key("Draw this many of the possible places.", None)
     head: bool = key("One on each phase of the feeder's head line, or of its bus.", False)
+    elements: tuple[Text, ...] = key("One at each of these; `*` stands for any text.", ())
     sigma: Positive | None = key("Standard deviation of the noise, in the kind's unit.", None)
     relative_sigma: float | None = key(
         "The same, as a share of the kVA or amperes there at rated load.", None, ge=1e-6, le=10
     )
     period_seconds: Period | None = key("Time between readings; by default, every step.", None)
+    interval_seconds: Period | None = key("A reading is the mean over this time.", None)
+    delay_seconds: Seconds = key("A reading arrives this much later.", 0.0)
+    calibration: Share = key("Share of the error's variance that never changes.", 0.0)
     federate: Count | None = key("Their measurement federate; by default, each in turn.", None)
 
 

@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-from dss import ControlModes
 from numpy.typing import ArrayLike
 
 from helics_mase.arrays import Bools, Complexes, Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import ConvergenceError, InputError
 from helics_mase.estimation.kinds import KINDS
-from helics_mase.estimation.routing import position_fault
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
-from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.departures import Sources
-from helics_mase.simulation.engine import Engine
+from helics_mase.simulation.filed import FiledFeeder
 from helics_mase.simulation.head import Head, find_head, phase_shares
-from helics_mase.simulation.positions import Positions
 from helics_mase.simulation.probes import Probes
-from helics_mase.simulation.targets import controllers
 
 _TOLERANCE_PU = 1e-7  # of each power flow
 _SETTLED = 1e-5  # a smaller change of a load factor, or of the source in pu, ends the fit
@@ -49,7 +44,7 @@ class LoadAllocation:
     def __init__(
         self, circuit: Circuit, network: Network, channels: Channels, controls: bool = True
     ) -> None:
-        self._circuit, self._network = circuit, network
+        self._network = network
         head = self._head = find_head(network)
         pairs = zip(channels.kinds, channels.locations, strict=True)
         self._sites = [KINDS[kind].locate(network, location) for kind, location in pairs]
@@ -69,24 +64,19 @@ class LoadAllocation:
         self._is_flow = np.arange(len(self._meters)) < len(flows)
         self._held = np.full(len(channels), np.nan)
 
-        self._engine = Engine(circuit, network, _TOLERANCE_PU)
+        self._feeder = FiledFeeder(circuit, network, channels, controls, _TOLERANCE_PU)
         self._probes = Probes(circuit, network, channels.take(self._meters))
-        self._sources, self._positions = Sources(circuit, network), Positions(circuit, network)
-        self._solution = circuit.dss.ActiveCircuit.Solution
-        self._controls = controls and self._solution.ControlMode != ControlModes.Off
-        self._solution.ControlMode = ControlModes.Off
-        self._free = controllers(circuit, network)
-        # A trial load must not blow a fuse.
-        self._release([n for n in self._free if not n.startswith(("RegControl.", "CapControl."))])
+        self._sources = Sources(circuit, network)
         self._is_load = network.injections.of_class("Load")
         self._groups = self._group_loads()
         self._response: Floats | None = None
         self._factors, self._shift = np.ones(self._groups.shape[1]), 0.0
 
-    def solve(self, value: ArrayLike) -> Complexes:
+    def solve(self, value: ArrayLike, start: Floats | None = None) -> Complexes:
         """Per-unit phasors from one time's readings. Where one is NaN, the last one holds.
 
-        Taps and capacitors start from where the last call left them, as real ones do.
+        Taps and capacitors start from where the last call left them, as real ones do. `start`
+        has (E, 2) kW and kvar to scale in place of the readings', except where it is NaN.
         """
         value = np.asarray(value, float)
         if value.shape != self._held.shape:
@@ -98,8 +88,10 @@ class LoadAllocation:
             raise ConvergenceError("load allocation has had no reading of the head's kW")
         if self._response is None:
             self._response = self._measure_response()
-        self._take_positions()
+        self._feeder.take_positions(self._held)
         power = self._expected_powers()
+        if start is not None:
+            power = np.where(np.isnan(start), power, start)
         slopes = self._response[flows] * (self._groups.T @ np.nan_to_num(power[:, 0]))
         # Start from the head's total, as the feeder may be unable to carry its ratings.
         level = np.abs(read[flows]).sum() / (np.abs(slopes.sum(axis=1)).sum() or np.inf)
@@ -107,18 +99,11 @@ class LoadAllocation:
 
         # Behind a free regulator, the head's voltage tells of the source only once it has acted.
         voltage = self._fit(power, slopes, flows, volts & (not self._head_is_regulated()))
-        if not self._controls:
+        if not self._feeder.has_controls:
             return voltage
-        self._let_controls_act()
+        self._feeder.solve(controls=True)
         self._fit(power, slopes, flows, volts)
-        return self._let_controls_act()  # last, as every true regulator is within its band too
-
-    def _let_controls_act(self) -> Complexes:
-        self._solution.ControlMode = ControlModes.Static
-        try:
-            return self._engine.solve()
-        finally:
-            self._solution.ControlMode = ControlModes.Off
+        return self._feeder.solve(controls=True)  # last, as every true regulator is in its band too
 
     def _fit(self, power: Floats, slopes: Floats, flows: Bools, volts: Bools) -> Complexes:
         """With the controls held, match these of the head's readings."""
@@ -139,8 +124,7 @@ class LoadAllocation:
         return voltage
 
     def _flow(self, power: Floats) -> tuple[Complexes, Floats]:
-        self._engine.set_powers(power)
-        voltage = self._engine.solve()
+        voltage = self._feeder.solve(power)
         return voltage, self._probes.read(voltage, power)
 
     def _group_loads(self) -> Floats:
@@ -158,7 +142,7 @@ class LoadAllocation:
 
     def _measure_response(self) -> Floats:
         """(meters, G) the change in each head reading for one more kW in each group."""
-        rated = np.where(self._is_load[:, None], self._network.injections.rated, np.nan)
+        rated = self._feeder.ratings
         light = self._flow(_LIGHT * rated)[1]
         columns = []
         for group in self._groups.T:
@@ -168,30 +152,13 @@ class LoadAllocation:
 
     def _expected_powers(self) -> Floats:
         """An element's power reading, or else its forecast, or else what the file says."""
-        power = np.where(self._is_load[:, None], self._network.injections.rated, np.nan)
+        power = self._feeder.ratings.copy()
         for role in ("forecast", "power"):
             for kind, site, value in zip(self._kinds, self._sites, self._held, strict=True):
                 if kind.role == role and not np.isnan(value):
                     power[site.row, kind.column] = value * site.scale
         return power
 
-    def _take_positions(self) -> None:
-        for kind, site, value in zip(self._kinds, self._sites, self._held.tolist(), strict=True):
-            if kind.role != "position" or np.isnan(value):
-                continue
-            if position_fault(self._network, site.row, value):
-                continue
-            self._release([name for name, row in self._free.items() if row == site.row])
-            if self._positions.read(site.row) != value:
-                self._positions.move(site.row, value)
-                self._engine.restart()
-
-    def _release(self, names: list[str]) -> None:
-        for name in names:
-            del self._free[name]
-            Batch(self._circuit, [name]).choose("Enabled", 0)
-            self._engine.restart()
-
     def _head_is_regulated(self) -> bool:
-        free = self._free.values() if self._controls else ()
+        free = self._feeder.free_branches
         return any(self._head.feeds(branch, self._buses).any() for branch in free)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -39,7 +39,7 @@ class MeterPlan:
     kinds: Names  # (C,)
     locations: Names  # (C,)
     federate: Ints  # (C,) from 0
-    pseudo: Bools  # (C,) the channels that the no-meter figure may use
+    pseudo: Bools  # (C,) what needs no meter: forecasts, pseudo-measurements, positions
     sigma: Floats  # (C,) for those first ones the least sigma, as theirs follows the forecast
     period_seconds: Floats  # (C,) 0 is every step
     place: Floats  # (E,) from 0 to 1 along the feeder, so that neighbours are close
@@ -48,6 +48,15 @@ class MeterPlan:
     pseudo_shared: float
     persistence_seconds: float
     faults: Faults
+    # Each is (C,). A plan that was stored without them has zeros.
+    interval_seconds: Floats = field(default_factory=lambda: np.zeros(0))  # 0 is an instant
+    delay_seconds: Floats = field(default_factory=lambda: np.zeros(0))
+    calibration: Floats = field(default_factory=lambda: np.zeros(0))  # a share of the variance
+
+    def __post_init__(self) -> None:
+        for name in ("interval_seconds", "delay_seconds", "calibration"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self.kinds)))
 
     @cached_property
     def forecasts(self) -> slice:

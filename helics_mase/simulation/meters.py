@@ -1,4 +1,4 @@
-"""From true values to readings: noise, reporting periods and faults."""
+"""From true values to readings: intervals, noise, reporting periods, faults and delays."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from helics_mase.arrays import Floats
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.simulation.meter_plan import POSITIONS, MeterPlan
 from helics_mase.simulation.noise import Knots, Stream, generator
+from helics_mase.simulation.reporting import Delays, IntervalMeans
 
 _LEAST_KVAR_SIGMA = 0.1  # of the sigma of kW, since a power factor of 1 is never certain
 _MAGNITUDES = [name for name, kind in KINDS.items() if kind.role == "meter" and not kind.signed]
@@ -31,11 +32,23 @@ class Meters:
         self._neighbourhood = np.repeat(plan.neighbourhood, 2)
         self._errors = Knots(self._draw_errors, plan.persistence_seconds)
         self._stuck_at = np.full(len(plan.faults.channel), np.nan)
+        self._means = IntervalMeans(plan.interval_seconds, step_seconds)
+        self._delays = Delays(plan.delay_seconds, step_seconds)
+        lasting = plan.calibration[self._noisy]
+        draws = generator(seed, Stream.CALIBRATION).standard_normal(len(lasting))
+        self._calibration, self._fresh = np.sqrt(lasting) * draws, np.sqrt(1 - lasting)
+
+    @property
+    def timing(self) -> dict[str, Floats]:
+        """Each channel's "age" on arrival and "interval", in seconds; empty if all are zero."""
+        timing = {"age": self._delays.age, "interval": self._plan.interval_seconds}
+        return timing if any(seconds.any() for seconds in timing.values()) else {}
 
     def read(self, step: int, values: Floats) -> tuple[Floats, Floats]:
-        """The value and sigma of every channel at a step, from 1; NaN where none is reported."""
+        """The value and sigma of every channel at a step, from 1; NaN where none arrives."""
         plan = self._plan
         value, sigma = np.array(values, float), plan.sigma.copy()
+        self._means.apply(step, value)
 
         spread = sigma[plan.forecasts]
         np.maximum(spread, plan.pseudo_sigma * np.abs(value[plan.forecasts]), out=spread)
@@ -47,13 +60,14 @@ class Meters:
             value[plan.powers] *= 1 + plan.pseudo_sigma * errors
 
         noise = generator(self._seed, Stream.METER_NOISE, step).standard_normal(len(self._noisy))
-        value[self._noisy] += sigma[self._noisy] * noise
+        value[self._noisy] += sigma[self._noisy] * (self._fresh * noise + self._calibration)
         value[self._magnitudes] = np.maximum(value[self._magnitudes], 0)
         for period, rows in self._periods:
             if self._reports(step, period) == self._reports(step - 1, period):
                 value[rows] = np.nan
         if len(plan.faults.channel):
             self._spoil(step, value, sigma)
+        self._delays.apply(step, value)
         return value, sigma
 
     def _reports(self, step: int, period: float) -> int:

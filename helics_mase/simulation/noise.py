@@ -29,6 +29,7 @@ class Stream(IntEnum):
     IMPEDANCES = 13
     PHASE_LEVELS = 14
     LEVEL_DRIFT = 15
+    CALIBRATION = 16
 
 
 def generator(seed: int, stream: Stream, index: int = 0) -> np.random.Generator:

@@ -23,7 +23,13 @@ from helics_mase.simulation.meter_plan import POSITIONS, Faults, MeterPlan
 from helics_mase.simulation.noise import Stream, generator
 from helics_mase.simulation.probes import Probes
 from helics_mase.simulation.shapes import assign_shapes
-from helics_mase.simulation.sites import possible_sites, spelled
+from helics_mase.simulation.sites import (
+    element_kva,
+    element_sites,
+    matching,
+    possible_sites,
+    spelled,
+)
 from helics_mase.simulation.targets import control_targets, controllers, event_targets
 
 __all__ = ["MeterPlan", "plan_meters"]
@@ -31,7 +37,6 @@ __all__ = ["MeterPlan", "plan_meters"]
 _EXACT = 1e-6  # the sigma of a position
 _METER_SHARE = 0.02  # of the rated value: the default sigma of a power or a current
 _LEAST_FORECAST = 0.02  # of the rating: a forecast below it is no more certain
-_LEAST_SIZE = 0.01  # kVA
 _LEAST_FLOW = 5.0  # kVA or A, for a branch that carries little at rated load
 
 
@@ -43,6 +48,9 @@ class _Channel:
     sigma: float
     period_seconds: float = 0.0
     pseudo: bool = True
+    interval_seconds: float = 0.0
+    delay_seconds: float = 0.0
+    calibration: float = 0.0
 
 
 def plan_meters(scenario: Scenario, network: Network, circuit: Circuit | None = None) -> MeterPlan:
@@ -76,6 +84,9 @@ def plan_meters(scenario: Scenario, network: Network, circuit: Circuit | None = 
         pseudo_shared=scenario.pseudo.shared,
         persistence_seconds=scenario.pseudo.persistence_seconds,
         faults=_faults(scenario, channels),
+        interval_seconds=column("interval_seconds", float),
+        delay_seconds=column("delay_seconds", float),
+        calibration=column("calibration", float),
     )
 
 
@@ -87,15 +98,9 @@ def _rank(network: Network) -> Ints:
     return np.argsort(np.argsort(turn, kind="stable"))
 
 
-def _sizes(network: Network) -> Floats:
-    """Each injection element's rating in kVA."""
-    rated, nameplate = network.injections.rated, network.injections.nameplate
-    return np.maximum(np.maximum(np.hypot(*rated.T), nameplate[:, 1]), _LEAST_SIZE)
-
-
 def _pseudo(scenario: Scenario, network: Network) -> list[_Channel]:
     pseudo = scenario.pseudo
-    least = (pseudo.sigma * _LEAST_FORECAST * _sizes(network)).tolist()
+    least = (pseudo.sigma * _LEAST_FORECAST * element_kva(network)).tolist()
     forecasts = ("forecast_kw", "forecast_kvar"), 0.0
     powers = ("p_kw", "q_kvar"), pseudo.period_seconds or 0.0
     sent = {"truth": [forecasts, powers], "forecast": [forecasts], "rating": []}[pseudo.basis]
@@ -156,11 +161,12 @@ def _meters(scenario: Scenario, circuit: Circuit, network: Network) -> list[_Cha
         if not all(sigmas):
             share = meters.relative_sigma or _METER_SHARE
             sigmas = (share * _rated(circuit, network, meters.kind, locations)).tolist()
-        period, is_position = meters.period_seconds or 0.0, meters.kind in POSITIONS
+        common = (meters.period_seconds or 0.0, meters.kind in POSITIONS)
+        smart = (meters.interval_seconds or 0.0, meters.delay_seconds, meters.calibration)
         for location, sigma in zip(locations, sigmas, strict=True):
             turn = len(found) % scenario.federation.meter_federates
             federate = meters.federate - 1 if meters.federate else turn
-            found.append(_Channel(meters.kind, location, federate, sigma, period, is_position))
+            found.append(_Channel(meters.kind, location, federate, sigma, *common, *smart))
     return found
 
 
@@ -171,6 +177,10 @@ def _locations(scenario: Scenario, network: Network, index: int) -> list[str]:
             cause = "no primary line feeds a load, so there is no head; give locations instead"
             raise scenario.error(cause, "meters", index, "head")
         return sites
+    if meters.elements:
+        elements = network.injections.names.tolist()
+        rows = matching(scenario, elements, meters.elements, "meters", index)
+        return element_sites(network, meters.kind, rows)
     if meters.share is not None or meters.count:
         sites = possible_sites(network, meters.kind)
         count = meters.count or round((meters.share or 0) * len(sites))
@@ -202,7 +212,7 @@ def _locations(scenario: Scenario, network: Network, index: int) -> list[str]:
 def _rated(circuit: Circuit, network: Network, kind: str, locations: list[str]) -> Floats:
     """The kVA or amperes at each location, with every element at its rating."""
     if KINDS[kind].role == "power":
-        return _sizes(network)[[network.injections.index[name.lower()] for name in locations]]
+        return element_kva(network)[[network.injections.index[n.lower()] for n in locations]]
     probes = Probes(circuit, network, Channels([kind] * len(locations), locations))
     return np.fmax(probes.sizes(in_amperes=KINDS[kind].unit == "A"), _LEAST_FLOW)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from helics_mase.scenario.table import seconds_of
 from helics_mase.simulation import builtin
 from helics_mase.simulation.curves import FLAT, Curve
 from helics_mase.simulation.noise import Stream, generator
+from helics_mase.simulation.sites import matching
 
 _HABIT_SECONDS = 1800  # a customer's day is up to this much earlier or later than its class's
 _CLOUD_SECONDS = 120  # a cloud takes this long to cross the feeder
@@ -145,14 +145,7 @@ def _profile(
     scenario: Scenario, index: int, names: list[str], follows: list[Follows], full: list[Follows]
 ) -> None:
     profile, curves = scenario.profile[index], _read_curves(scenario, index)
-    rows: dict[int, None] = {}
-    for pattern in profile.elements:
-        wanted = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.IGNORECASE)
-        matches = [row for row, name in enumerate(names) if wanted.fullmatch(name)]
-        if not matches:
-            cause = unknown("element", pattern, names)
-            raise scenario.error(cause, "profile", index, "elements", pattern)
-        rows |= dict.fromkeys(matches)
+    rows = matching(scenario, names, profile.elements, "profile", index)
     ahead = generator(scenario.seed, Stream.STAGGER, index).random(len(names))
     forecasts: dict[tuple[Curve, bool], Curve] = {}
     columns = list(curves.values())

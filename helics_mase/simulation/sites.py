@@ -1,12 +1,19 @@
-"""Where a scenario's meters can stand."""
+"""Where a scenario's meters can stand, and which elements its patterns name."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 
-from helics_mase.errors import InputError
+from helics_mase.arrays import Floats
+from helics_mase.errors import InputError, unknown
 from helics_mase.estimation.kinds import KINDS
-from helics_mase.network.model import Network
+from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.scenario import Scenario
+
+_LEAST_KVA = 0.01
 
 
 def spelled(network: Network, kind: str, location: str) -> str:
@@ -38,3 +45,38 @@ def possible_sites(network: Network, kind: str) -> list[str]:
         for row in np.flatnonzero(lines).tolist()
         for conductor in np.flatnonzero(primary[branches.nodes_of(row)[: branches.size[row] // 2]])
     ]
+
+
+def matching(
+    scenario: Scenario, names: Sequence[str], patterns: Sequence[str], *where: str | int
+) -> list[int]:
+    """The rows of the names that the `elements` of a table match; `*` stands for any text."""
+    rows: dict[int, None] = {}
+    for pattern in patterns:
+        wanted = re.compile(".*".join(map(re.escape, re.split(r"\*+", pattern))), re.IGNORECASE)
+        matches = [row for row, name in enumerate(names) if wanted.fullmatch(name)]
+        if not matches:
+            raise scenario.error(unknown("element", pattern, names), *where, "elements", pattern)
+        rows |= dict.fromkeys(matches)
+    return list(rows)
+
+
+def element_sites(network: Network, kind: str, rows: list[int]) -> list[str]:
+    """The elements themselves, or the voltages across their phases, each once."""
+    injections = network.injections
+    if KINDS[kind].role == "power":
+        return injections.names[rows].tolist()
+    first, sites = offsets(injections.legs), []
+    for row in rows:
+        for leg in injections.leg_nodes[first[row] : first[row + 1]].tolist():
+            ends = [str(network.nodes[node]) for node in leg if node != GROUND]
+            if kind == "v_pu" and len(ends) == 2:
+                ends[0] += "." + ends[1].rpartition(".")[2]
+            sites += ends[:1]
+    return list(dict.fromkeys(sites))
+
+
+def element_kva(network: Network) -> Floats:
+    """Each injection element's rating."""
+    rated, nameplate = network.injections.rated, network.injections.nameplate
+    return np.maximum(np.maximum(np.hypot(*rated.T), nameplate[:, 1]), _LEAST_KVA)
