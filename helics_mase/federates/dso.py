@@ -40,7 +40,10 @@ def act(link: Link, manifest: Manifest) -> Acting:
         if manifest.readings_from != "grid":  # otherwise the grid records, as it has the truth
             recorder = stack.enter_context(open_recorder(manifest))
         for step in range(1, manifest.steps + 1):
-            rounds = dso.estimate(step)
+            now = step * manifest.step_seconds
+            rounds = dso.estimate(
+                step, float(model.seconds[step - 1]) if len(model.seconds) else now
+            )
             requests = next(rounds)
             courier.send(requests)  # a step early, so that the areas find it with their readings
             yield post.at(step, clock.DSO)
@@ -61,7 +64,6 @@ def act(link: Link, manifest: Manifest) -> Acting:
             estimate = replace(estimate, stale_areas=stale)
             timings = {reply.area: reply.seconds for reply in replies.values()}
             timings["dso"] += spent
-            now = step * manifest.step_seconds
             if link.is_heard():
                 publish_estimate(link, now, estimate, model.published, layout.primary)
                 link.publish("model", _model_json(now, estimate))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -52,16 +51,6 @@ def _simulated(post: Post, manifest: Manifest) -> _Readings:
             yield {"value": value, "sigma": sigma, **meters.timing}
 
 
-def numbered(channels: Channels) -> list[tuple[str, str, int]]:
-    """Each channel with a count of its earlier repeats, which makes it unique."""
-    seen: Counter[tuple[str, str]] = Counter()
-    keys = []
-    for pair in zip(channels.kinds, channels.locations, strict=True):
-        keys.append((*pair, seen[pair]))
-        seen[pair] += 1
-    return keys
-
-
 def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
     from helics_mase.estimation.kinds import KINDS
     from helics_mase.files.readings import read_readings
@@ -69,10 +58,14 @@ def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
 
     scenario = load_scenario(manifest.home_folder)
     assert scenario.replay is not None
-    row_of, layout = {key: row for row, key in enumerate(numbered(channels))}, None
+    row_of, layout = {key: row for row, key in enumerate(channels.names())}, None
     for snapshot in read_readings(scenario.locate(scenario.replay.readings), KINDS):
         if snapshot.channels is not layout:
-            layout, rows = snapshot.channels, [row_of[key] for key in numbered(snapshot.channels)]
+            layout, rows = snapshot.channels, [row_of[key] for key in snapshot.channels.names()]
         value, sigma = np.full((2, len(channels)), np.nan)
         value[rows], sigma[rows] = snapshot.value, snapshot.sigma
-        yield {"value": value, "sigma": sigma}
+        means = {}
+        if snapshot.interval is not None:
+            means["interval"] = np.zeros(len(channels))
+            means["interval"][rows] = snapshot.interval
+        yield {"value": value, "sigma": sigma, **means}

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints, Names
 from helics_mase.channels import Channels
@@ -53,3 +55,4 @@ class OperatorModel:
     layout: Layout
     published: Ints
     standby: AtRatings
+    seconds: Floats = field(default_factory=lambda: np.zeros(0))  # the times of a replayed file

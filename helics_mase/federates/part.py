@@ -10,6 +10,7 @@ from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.estimation.ams import Ams
 from helics_mase.estimation.boundary import Reply, Request
 from helics_mase.estimation.estimate import Estimate
+from helics_mase.estimation.timing import Timing
 from helics_mase.federates.link import Link
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.models import AreaModel
@@ -30,6 +31,8 @@ class MeterFeed:
         }
         self._rows = {name: chosen for name, chosen in rows.items() if len(chosen)}
         self._newest: dict[str, Message] = {}
+        self._step_seconds, self._learns = manifest.step_seconds, manifest.settings.learn
+        self.timing: Timing | None = None  # of what was last collected
 
     def collect(self, step: int) -> tuple[Floats, Floats, bool]:
         """Each channel's value and sigma, and whether any are older than this step."""
@@ -38,10 +41,20 @@ class MeterFeed:
             if sender in self._rows and message["step"] > self._age(sender):
                 self._newest[sender] = message
         value, sigma = np.full((2, self._count), np.nan)
+        age, interval = np.zeros((2, self._count))
         for sender, message in self._newest.items():
             if step - message["step"] <= _OLDEST_STEPS:
                 rows, content = self._rows[sender], message["content"]
                 value[rows], sigma[rows] = content["value"], content["sigma"]
+                # A memory must know a stand-in from a new reading.
+                waited = self._learns * (step - message["step"]) * self._step_seconds
+                age[rows], interval[rows] = (
+                    waited + content.get("age", 0),
+                    content.get("interval", 0),
+                )
+        self.timing = (
+            Timing(age, interval, self._step_seconds) if age.any() or interval.any() else None
+        )
         return value, sigma, any(self._age(sender) < step for sender in self._rows)
 
     def _age(self, sender: str) -> int:
@@ -63,7 +76,7 @@ class Part:
     def read(self, step: int) -> None:
         self._seconds = self.agent.seconds
         value, sigma, self._late = self._feed.collect(step)
-        self.agent.read(value, sigma)
+        self.agent.read(value, sigma, self._feed.timing)
 
     def answer(self, request: Request) -> Reply | None:
         reply = self.agent.answer(request)

@@ -24,6 +24,8 @@ def model_name(area: str) -> str:
 class SourceFeed:
     """A topic's last value stands until it is replaced, so no reading is ever late."""
 
+    timing = None
+
     def __init__(self, link: Link, manifest: Manifest) -> None:
         sources = self._sources = store.load(manifest.model(model_name(link.name)), Sources)
         self._link, self._step_seconds = link, manifest.step_seconds

@@ -44,9 +44,10 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
     except InputError as error:
         raise scenario.error(error.cause, "areas") from None
     models: dict[str, Any] = {"network": network}
-    steps = scenario.steps
+    steps, seconds = scenario.steps, np.zeros(0)
     if scenario.replay is not None:
-        feed, steps = feeds.replay_feed(scenario, parts)
+        feed, seconds = feeds.replay_feed(scenario, parts)
+        steps = len(seconds)
     elif scenario.source:
         feed, sources = wire_sources(scenario, parts)
         models |= {model_name(area): wiring for area, wiring in sources.items()}
@@ -56,7 +57,7 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
     published = _published(scenario, network)
     models |= _area_models(parts, feed, published) | {
         "feed": feed,
-        "operator": OperatorModel(parts.layout, published, solve_at_ratings(parts)),
+        "operator": OperatorModel(parts.layout, published, solve_at_ratings(parts), seconds),
         "description": _describe(scenario, parts, feed, steps),
     }
     inputs = digests(folder, [scenario.path, *circuit.files, *scenario.input_files()])

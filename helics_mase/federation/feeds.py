@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from helics_mase.arrays import Ints
+from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
 from helics_mase.estimation.kinds import KINDS
-from helics_mase.estimation.routing import ReadingError, Router, locate
-from helics_mase.federates.meters import numbered
+from helics_mase.estimation.routing import ReadingError, Roster, Router, locate
 from helics_mase.federates.models import Feed
 from helics_mase.files.readings import read_readings
 from helics_mase.network.areas import Partition
@@ -27,23 +26,23 @@ def make_feed(scenario: Scenario, parts: Partition, channels: Channels, sender: 
     return Feed(np.array(channels.kinds, str), np.array(channels.locations, str), sender, area)
 
 
-def replay_feed(scenario: Scenario, parts: Partition) -> tuple[Feed, int]:
-    """Every channel that the file ever has, and its number of times."""
+def replay_feed(scenario: Scenario, parts: Partition) -> tuple[Feed, Floats]:
+    """Every channel that the file ever has, and its times."""
     assert scenario.replay is not None
     readings = read_readings(scenario.locate(scenario.replay.readings), KINDS)
-    keys: dict[tuple[str, str, int], None] = {}
-    router = None
+    roster, router, seconds = Roster(), None, []
     for snapshot in readings:
+        seconds.append(snapshot.seconds)
         try:
             if router is None or not router.serves(snapshot.channels):
                 router = Router(parts, snapshot.channels, scenario.estimator)
-                keys |= dict.fromkeys(numbered(snapshot.channels))
+                roster.enter(snapshot.channels, [])
             router.check(snapshot.value, snapshot.sigma)
         except ReadingError as error:
             raise InputError(error.cause, readings.path, int(snapshot.line[error.row])) from None
-    channels = Channels(tuple(key[0] for key in keys), tuple(key[1] for key in keys))
+    channels = roster.channels
     sender = np.arange(len(channels)) % scenario.federation.meter_federates
-    return make_feed(scenario, parts, channels, sender), len(readings)
+    return make_feed(scenario, parts, channels, sender), np.array(seconds)
 
 
 def metered_nodes(parts: Partition, feed: Feed) -> Ints:

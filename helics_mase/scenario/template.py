@@ -29,6 +29,7 @@ iterations_per_step = {iterations}  # 0 iterates each step to tolerance_pu
 # feedback = "areas"  # or opendss, linear
 # step = "conjugate"  # or scaled, fixed (the paper's)
 # tolerance_pu = 1e-6
+# learn = false  # let each step use what the earlier ones showed
 # bad_data = true  # find faulty meters and leave them out
 {uncertainty}  # publish dso/sigma_pu
 

@@ -107,7 +107,7 @@ class Filter:
     def _recall(self, time: float, goes_on: bool) -> Rounds[Hints | None]:
         """Bring the readings into the memory. There are hints if the last fit is a start."""
         areas, fit, levels = self._areas, self._snapshot.fit, self._levels
-        since, self.course.time[0] = float(time - self.course.time[0]), time
+        since, self.course.time[0] = min(float(time - self.course.time[0]), 1e9), time
         white, before = self._meter_pool.verdict().white, levels.outlook(time, self._power_pool)
         if not (goes_on and self._tracks):
             areas.ask(AreaState.readmit_all)
