@@ -42,6 +42,7 @@ def test_the_combined_system_in_four_areas(data, tmp_path):
     summary, remote = results.summary, voltages(results)
     assert (summary["steps"], summary["unconverged_steps"]) == (60, 0)
     assert summary["mean_error_pct"] < 0.2 < 0.4 < summary["pseudo_only_mean_error_pct"]
+    assert summary["compared_mean_error_pct"] < 0.6 * summary["best_rival_mean_error_pct"]
 
     assert mase("export", folder, "--out", tmp_path / "out.csv").returncode == 0
     exported = pd.read_csv(tmp_path / "out.csv", dtype={"node": str})
@@ -76,6 +77,19 @@ def test_helics_and_one_process_give_the_same_numbers_even_with_faults(tmp_path,
     assert summary["stale_areas"]["ams2"] >= 2 and summary["rejected_readings"]
     for key in ("mean_error_pct", "stale_areas", "rejected_meters"):
         assert remote.summary[key] == summary[key]
+
+
+def test_meters_beat_the_best_rival_when_the_loads_errors_last(tmp_path):
+    def gain(name, share):
+        folder = new_run(tmp_path / name, "ieee37", steps=300, areas=3)
+        edit_scenario(folder, "# persistence_seconds = 3600", "persistence_seconds = 3600")
+        edit_scenario(folder, "# shared", "shared")
+        edit_scenario(folder, "share = 0.036", f"share = {share}")
+        build(folder)
+        summary = over_helics(folder).summary
+        return summary["best_rival_mean_error_pct"] / summary["compared_mean_error_pct"]
+
+    assert gain("none", 0) < 1.05 and gain("some", 0.2) > 1.5
 
 
 def test_the_seed_decides_the_run_and_the_number_of_meter_federates_does_not(tmp_path):

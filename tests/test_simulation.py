@@ -193,7 +193,7 @@ def test_the_feeders_own_shapes_give_what_opendss_gives(world, mode):
         assert np.abs(run.voltage) == pytest.approx(dss.ActiveCircuit.AllBusVmagPu, abs=1e-7)
 
 
-def test_a_profile_is_followed_and_its_forecast_is_smooth(world, tmp_path):
+def test_a_profile_is_followed_and_its_forecast_comes_from_its_past(world, tmp_path):
     (tmp_path / "p.csv").write_text("time,Load.a3,other\n0,100,1\n10,200,1\n30,100,1\n")
     (tmp_path / "sun.csv").write_text("8\n2\n4\n8\n")
     text = table("profile", file="p.csv", elements=["load.A3"], values="kw", start="12:00")
@@ -202,7 +202,8 @@ def test_a_profile_is_followed_and_its_forecast_is_smooth(world, tmp_path):
     values = run.run(4)
     assert values[:, run.at("p_kw", "Load.a3")] == pytest.approx([150, 200, 175, 150])
     assert values[:, run.at("p_kw", "PVSystem.pv1")] == pytest.approx([75, 150, 300, 300])
-    assert values[:, run.at("forecast_kw", "PVSystem.pv1")] == pytest.approx(300)
+    past = [300, 0.65 * 300, 0.65 * 300, np.mean([300, 75, 150, 300])]
+    assert values[:, run.at("forecast_kw", "PVSystem.pv1")] == pytest.approx(past)
 
 
 def test_anticipating_saves_iterations_and_changes_no_answer(world):

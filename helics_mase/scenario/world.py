@@ -63,7 +63,7 @@ class Profile(Table):
         "Scaled so that the peak is the rating, multipliers of the rating, or kW.", "peak"
     )
     stagger_seconds: Seconds = key("Each element reads up to this far ahead, at random.", 0.0)
-    forecast_seconds: Seconds = key("The forecast is the profile smoothed over this.", 3600.0)
+    forecast_seconds: Seconds = key("The forecast is its mean over this much of the past.", 3600.0)
 
 
 class Pseudo(Table):

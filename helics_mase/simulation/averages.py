@@ -14,9 +14,9 @@ from helics_mase.simulation.reporting import Delays, IntervalMeans
 from helics_mase.simulation.sites import element_kva
 
 POWERS = ("p_kw", "q_kvar")
-_USUAL_SECONDS = 30
-_OTHER_SECONDS = (10, 120, 600, 3600, 6 * 3600, 86400, 7 * 86400)
-_OTHERS = 3  # how many of those are tried: the shortest that hold two readings
+_SHORT_SECONDS, _USUAL_SECONDS = 10, 30
+_LONG_SECONDS = (90, 300, 900, 3600, 3 * 3600, 12 * 3600, 2 * 86400, 7 * 86400)
+_LONG_TRIED = 3  # the shortest that hold two readings
 _LEAST_FORECAST = 0.1  # of the rating: a ratio to less says little of a later, larger forecast
 
 
@@ -26,11 +26,15 @@ def rival_variants(plan: MeterPlan, step_seconds: float) -> list[Variant]:
     if not rows.any():
         return variants
     apart = max(np.maximum(plan.period_seconds, plan.interval_seconds)[rows].min(), step_seconds)
-    others = [seconds for seconds in _OTHER_SECONDS if seconds >= 2 * apart][:_OTHERS]
-    times = sorted([_USUAL_SECONDS, *others])
-    # Each allocation costs a circuit and a dozen power flows, so it tries only one long mean.
-    variants += [Variant("allocation", times[-2:][0], True), Variant("averaged", _USUAL_SECONDS)]
-    return variants + [Variant("averaged", seconds, True) for seconds in times]
+    long = [seconds for seconds in _LONG_SECONDS if seconds >= 2 * apart][:_LONG_TRIED]
+    # Frequent readings can follow a cloud. A rare one is better carried on along the forecast.
+    frequent = bool(2 * apart <= _SHORT_SECONDS)
+    plain = [_SHORT_SECONDS] * frequent + [_USUAL_SECONDS]
+    ratios = [_USUAL_SECONDS] * (not frequent) + long
+    # Each allocation costs a circuit and a dozen power flows, so it tries only one mean.
+    variants.append(Variant("allocation", ratios[len(ratios) // 2], True))
+    variants += [Variant("averaged", seconds) for seconds in plain]
+    return variants + [Variant("averaged", seconds, True) for seconds in ratios]
 
 
 class PowerAverages:
@@ -76,6 +80,8 @@ class PowerAverages:
         ratios = np.array([weight, weight * (reading - forecast) / size])  # less one
         plain = np.array([weight, weight * reading])
         waited, self._read_at[new] = now - self._read_at[new], now
+        if waited.min() == waited.max():  # as is usual, and saves most of the work
+            waited = waited[:1]
         for variant, sums in self._sums.items():
             kept = sums[:, new] * _fade(waited, variant)
             sums[:, new] = kept + (ratios if variant.of_ratio else plain)

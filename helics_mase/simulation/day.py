@@ -33,11 +33,13 @@ class Day:
         ahead = np.array([item.ahead for item in follows])
         unknown = np.array([item.true_ahead for item in follows])
         self._true = _pair([item.true for item in follows], ahead + unknown)
-        known = follows
-        if scenario.pseudo.basis != "truth":
-            known = assign_shapes(_without_records(scenario), circuit, network, place)
-        self._base = _sizes(known) * scale
-        self._forecast = _pair([k.forecast for k in known], np.array([k.ahead for k in known]))
+        # What is known beforehand. It is all that is known of an element that is never read.
+        standard = assign_shapes(scenario, circuit, network, place, records=False)
+        known = follows if scenario.pseudo.basis == "truth" else standard
+        self._forecast, self._standard = _Forecast(known, scale), _Forecast(standard, scale)
+        self._from_past = np.array([item.forecast[0].lead > 0 for item in known], bool)
+        sunny = network.injections.of_class("PVSystem") & (scenario.pv.shape != "flat")
+        self._sunny = sunny & self._from_past
 
         draws = generator(seed, Stream.CUSTOMERS).uniform(-1, 1, (count, 2))
         level = 1 + loads.spread * is_load[:, None] * draws * (1, _KVAR_SPREAD)
@@ -71,21 +73,22 @@ class Day:
         return self._true_base * _read(self._true, clock, wander)
 
     def forecast(self, seconds: float) -> Floats:
-        return self._base * _read(self._forecast, self._origin + seconds, 1.0)
+        forecast = self._forecast.at(self._origin + seconds)
+        if self._from_past.any():
+            standard = self._standard.at(self._origin + seconds)
+            # The past hour lags the sunrise, and after a cloud the sky may clear at any time.
+            brighter = self._sunny & (standard[:, 0] > forecast[:, 0])
+            np.copyto(forecast, standard, where=np.isnan(forecast) | brighter[:, None])
+        return forecast
 
 
-def _without_records(scenario: Scenario) -> Scenario:
-    """The scenario with built-in shapes in place of every record that a true power follows.
+class _Forecast:
+    def __init__(self, follows: list[Follows], scale: Floats) -> None:
+        self._base = _sizes(follows) * scale
+        self._curves = _pair([f.forecast for f in follows], np.array([f.ahead for f in follows]))
 
-    A forecast smoothed from such a record would know that power's future.
-    """
-    tables = {"loads": scenario.loads, "pv": scenario.pv}
-    built_in = {
-        name: table.model_copy(update={"shape": "builtin"})
-        for name, table in tables.items()
-        if getattr(scenario, name).shape != "flat"
-    }
-    return scenario.model_copy(update={"profile": (), **built_in})
+    def at(self, clock: float) -> Floats:
+        return self._base * _read(self._curves, clock, 1.0)
 
 
 def _sizes(follows: list[Follows]) -> Floats:

@@ -45,9 +45,12 @@ class Follows:
 
 
 def assign_shapes(
-    scenario: Scenario, circuit: Circuit, network: Network, place: Floats
+    scenario: Scenario, circuit: Circuit, network: Network, place: Floats, records: bool = True
 ) -> list[Follows]:
-    """`place` runs from 0 to 1 along the feeder."""
+    """`place` runs from 0 to 1 along the feeder.
+
+    Without `records`, the feeder's shapes and the profiles give way to the built-in ones.
+    """
     injections = network.injections
     names = injections.names.tolist()
     is_pv = injections.of_class("PVSystem")
@@ -67,18 +70,19 @@ def assign_shapes(
         elif names[row].startswith("Storage."):
             full[row] = Follows(injections.nameplate[row, 0], 0.0)
 
-    if scenario.loads.shape == "builtin":
+    built_in = ("builtin",) if records else ("builtin", "daily", "yearly", "duty")
+    if scenario.loads.shape in built_in:
         _builtin_loads(scenario, network, follows)
-    if scenario.pv.shape == "builtin" and is_pv.any():
+    if scenario.pv.shape in built_in and is_pv.any():
         clear, cloudy = builtin.sun(scenario.seed, scenario.pv.clouds)
         for row in np.flatnonzero(is_pv).tolist():
             late = -_CLOUD_SECONDS * place[row]
             follows[row] = replace(full[row].along(cloudy, clear), ahead=late)
     for table, members in (("loads", ~is_pv), ("pv", is_pv)):
-        if getattr(scenario, table).shape not in ("builtin", "flat") and members.any():
+        if getattr(scenario, table).shape not in (*built_in, "flat") and members.any():
             own = {names[row]: row for row in np.flatnonzero(members).tolist()}
             _own_shapes(scenario, table, circuit, own, follows, full)
-    for index in range(len(scenario.profile)):
+    for index in range(len(scenario.profile) if records else 0):
         _profile(scenario, index, names, follows, full)
     for row in steady_kvar:
         item = follows[row]
@@ -129,8 +133,8 @@ def _own_shapes(
                 raise scenario.error(f"the hours of LoadShape.{shape} do not rise", table, "shape")
             true = [Curve.through(times, values) for values in (p, q) if len(values) == len(p)]
             true = true if q.any() else true[:1]
-            smooth = [curve.forecast(_FORECAST_SECONDS, table == "pv") for curve in true]
-            known[shape] = (true[0], true[-1]), (smooth[0], smooth[-1])
+            recent = [curve.forecast(_FORECAST_SECONDS) for curve in true]
+            known[shape] = (true[0], true[-1]), (recent[0], recent[-1])
         base = full[row] if name.startswith("Storage.") else follows[row]
         curves, forecasts = known[shape]
         if shapes.UseActual and can_be_fixed:
@@ -147,16 +151,14 @@ def _profile(
     profile, curves = scenario.profile[index], _read_curves(scenario, index)
     rows = matching(scenario, names, profile.elements, "profile", index)
     ahead = generator(scenario.seed, Stream.STAGGER, index).random(len(names))
-    forecasts: dict[tuple[Curve, bool], Curve] = {}
+    forecasts: dict[Curve, Curve] = {}
     columns = list(curves.values())
     for turn, row in enumerate(rows):
-        name = names[row].lower()
-        own = curves.get(name)
-        curve, is_pv = own or columns[turn % len(columns)], name.startswith("pvsystem.")
-        if (curve, is_pv) not in forecasts:
-            forecasts[curve, is_pv] = curve.forecast(profile.forecast_seconds, is_pv)
+        curve = curves.get(names[row].lower()) or columns[turn % len(columns)]
+        if curve not in forecasts:
+            forecasts[curve] = curve.forecast(profile.forecast_seconds)
         base = full[row].per_kw() if profile.values == "kw" else full[row]
-        base = base.along(curve, forecasts[curve, is_pv])
+        base = base.along(curve, forecasts[curve])
         follows[row] = replace(base, ahead=profile.stagger_seconds * ahead[row])
 
 
