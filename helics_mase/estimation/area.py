@@ -43,6 +43,7 @@ class AreaState:
 
     field = False
     common_blocks = 0  # how many blocks of four common unknowns bear on the area
+    reach = np.zeros(0)  # the kW and kvar that each of those moves
 
     def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
         self.area, self.network, self.readings, self.settings = (

@@ -6,6 +6,7 @@ at a limit or a whole step. The law of a regulator with an unreported tap counts
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 # A tap's sigma: when its law places it, when the law or its report is wrong, and with no law.
 _TAP_BY_LAW, _TAP_ASTRAY, _TAP_ALONE = 0.3, 0.06, 0.02
 _AGAINST_LAW_PU = 0.01  # beyond its band, so that noise and a control's delay cast no doubt
+_WAITING_PU = 0.003  # likewise, beside a tap that is known
 _BANK_AS_FILED, _BANK_AS_REPORTED = 0.8, 0.95  # with no control; and when the kvar level is odd
 _TAP_AS_REPORTED = 4.0  # the odds, although the report breaks the law
 _AT_LIMIT = 100.0  # the odds of a limit against any one other step, for a tap that breaks its law
@@ -54,6 +56,8 @@ class Controls:
         if branch in readings.reported and branch not in readings.corrected:
             off = _TAP_ASTRAY if branch in self.lawless else self.doubted.get(branch, 0)
             return readings.reported[branch], max(off**2 / 2, HELD)
+        if self._state.settings.model == "exact" and branch not in readings.corrected:
+            return filed, HELD
         if self._branches.steps[branch]:
             chance, steps = self._bank_chances(branch), self.steps_of(branch)
             return float(chance @ steps), float(chance @ (steps - chance @ steps) ** 2)
@@ -91,6 +95,8 @@ class Controls:
 
     def laws_hold(self) -> Bools:
         """A reported tap needs no law, and may have been set by hand. One at a limit obeys none."""
+        if self._state.settings.model == "exact":
+            return np.zeros(len(self._laws.branch), bool)
         exempt = self.lawless | self._state.readings.reported.keys()
         exempt |= {branch for branch, tap in self.held.items() if self._room(branch, tap) < 1e-9}
         return np.array([branch not in exempt for branch in self._laws.branch.tolist()], bool)
@@ -137,6 +143,16 @@ class Controls:
                 moved = np.clip(tap + wanted, branches.tap_low[branch], branches.tap_high[branch])
                 if abs(moved - tap) > _AGAINST_LAW_PU + step:
                     self.doubted = {branch: step * round((moved - tap) / step)} | self.doubted
+
+    def excuse_delays(self, steady: Collection[int]) -> int:
+        """In real time, a relay is out of its band until its delay has run. Returns how many newly.
+
+        That is believed only of the `steady` taps, as a free one could be following a bad meter.
+        """
+        reported, before = self._state.readings.reported.keys(), self.lawless
+        waiting = self._moves(_WAITING_PU).keys() & steady
+        self.lawless = (before & (self._moves(0).keys() | reported)) | waiting
+        return len(self.lawless - before)
 
     def doubt_banks(self) -> None:
         reported = [bank for bank in self.banks if bank in self._state.readings.reported]

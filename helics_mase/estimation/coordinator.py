@@ -155,8 +155,9 @@ class Dso:
                 sigma[self._rows[area]] = report.sigma_pu
         rejected = [Rejection(*row) for report in reports.values() for row in report.rejected]
         model = []
-        if areas.field and inverse:
-            model = findings([*reports.values()], layout.nodes, layout.primary, self._voltage)
+        field = areas.field and self._settings.model != "exact"
+        if field and inverse:
+            model = findings([*reports.values()], inverse[0], layout, self._voltage)
         return Estimate(
             voltage=self._voltage,
             converged=progress.converged,
@@ -165,7 +166,7 @@ class Dso:
             sigma_pu=sigma,
             rejected=tuple(sorted(rejected, key=lambda r: (r.kind, r.location, r.value))),
             widened=tuple(sorted(name for report in reports.values() for name in report.widened)),
-            field_model=areas.field,
+            field_model=field,
             model=tuple(model),
             stale_areas=tuple(layout.names[sorted(areas.stale)].tolist()),
             changes_pu=tuple(progress.changes),

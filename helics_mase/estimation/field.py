@@ -105,7 +105,8 @@ class FieldState(AreaState):
         if self.lighter:
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
         self.loading, self._own_prior = made.loading, (mean.reshape(-1), variance.reshape(-1))
-        self._levels = np.flatnonzero(self.loading.any(axis=1))  # those that move an element here
+        self.reach = np.abs(self.loading).sum(axis=1)
+        self._levels = np.flatnonzero(self.reach)  # those that move an element here
         self._level_loading = self.loading[self._levels]
         self.common_blocks = 1 + int(self._levels.max(initial=0)) // 4
         self.restate_unknowns(from_prior)
@@ -126,6 +127,8 @@ class FieldState(AreaState):
             unknowns.mean[number], spread[number] = self.controls.prior(branch)
             is_tap = not self.network.branches.steps[branch]
             start[number] = self.admittance.filed(branch) if is_tap else unknowns.mean[number]
+        if self.settings.model == "exact":
+            spread[len(unknowns.branches) : unknowns.own] = spread[unknowns.own + IMPEDANCE] = HELD
         if self.past:
             self.past.sharpen(unknowns.mean, spread)
         unknowns.variance = np.where(spread > HELD, spread * self.wider, HELD)

@@ -16,6 +16,7 @@ from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.area import AreaState, distance
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Answer, Areas, Peak, Rounds, Solving, Sum, Sums
+from helics_mase.estimation.optimality import Wear
 from helics_mase.estimation.power_flow import DRIFT_PU, PowerFlow
 from helics_mase.estimation.progress import Progress
 
@@ -142,6 +143,9 @@ class AreaNewton:
     def drift(self) -> Peak:
         assert self._state.optimality.voltage is not None
         return distance(self._state.voltage, self._state.optimality.voltage)
+
+    def wear(self) -> Wear:
+        return self._state.optimality.wear()
 
     def settle_power(self) -> None:
         self._state.power = self._state.prior.clip(self._wanted())

@@ -21,13 +21,15 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.estimation.block_lu import Entries, Pattern
-from helics_mase.estimation.boundary import Solving
+from helics_mase.estimation.boundary import AnyOf, Solving, Sums
 from helics_mase.estimation.jacobian import System, couplings
 
 if TYPE_CHECKING:
     from helics_mase.estimation.area import AreaState
 
 _NEAR = 1.3  # a variance within this factor of the factored one hardly slows the iterations
+_TAP_MOVE = 0.004  # a little over half a step
+_WORN = 0.4  # a real-time step leaves about this share of its error to the next, at worst
 
 
 class Solution(NamedTuple):
@@ -47,6 +49,26 @@ class Variances(NamedTuple):
     nu: Floats  # of each meter's multiplier
     pull: Floats  # (E, 2) of α and β
     unknowns: Floats
+
+
+class Wear(NamedTuple):
+    """How far a problem has moved from the one that was factored."""
+
+    unfit: AnyOf  # for a meter's sigma, another unknown's, or a position
+    variance: Sums  # (2,) of all the elements then, and how much it has changed
+    cost: Sums  # (2,) likewise their part of χ², which soon shows a step that overshoots
+    reach: Sums  # (2, common unknowns) the kW and kvar that each level moves, then and now
+
+    @property
+    def worn(self) -> bool:
+        """One element's sigma may change many times over, and hardly matter."""
+        then, now = self.reach**2
+        return bool(
+            self.unfit
+            or self.variance[1] > _WORN * self.variance[0]
+            or self.cost[1] > _WORN * (self.cost[0] + 1)
+            or (abs(now - then) > _WORN * (then + self.variance[0])).any()
+        )
 
 
 class Optimality:
@@ -120,6 +142,7 @@ class Optimality:
         self.variance = 1 / np.where(used, state.weight, 1)
         self._variances = self._unknown_variances = None
         self._unknowns = unknowns.variance, unknowns.value[: len(unknowns.branches)], held_too
+        self._reach = state.reach
 
         # Half the matrix is stamped; its mirror image completes it.
         self.system.stamp(self.slopes)
@@ -176,6 +199,23 @@ class Optimality:
             and ratio.max() < _NEAR
             and held_too == state.settings.learn
             and (positions == state.unknowns.value[: len(positions)]).all()
+        )
+
+    def wear(self) -> Wear:
+        """For real time, where the next step makes up for what an old factor leaves."""
+        state, (variance, positions, _) = self._state, self._unknowns
+        meters = (self.weight + 1e-30) / (state.weight + 1e-30)
+        ratio = np.append(meters, state.unknowns.variance / variance)
+        is_bank = state.network.branches.steps[state.unknowns.branches] > 0
+        moves = abs(positions - state.unknowns.value[: len(positions)])
+        unfit = abs(ratio - 1).max() > _WORN or (moves > np.where(is_bank, _WORN, _TAP_MOVE)).any()
+        parts = np.array([self.freedom, abs(state.prior.variance - self.freedom)]).reshape(2, -1)
+        pull = state.elements.alpha_beta(state.voltage, state.multiplier).reshape(-1)
+        return Wear(
+            bool(unfit or state.common_blocks > self._blocks),
+            parts.sum(axis=1),
+            parts @ pull**2,
+            np.array([self._reach, state.reach]),
         )
 
     def solve_change(self, power: Floats, held_too: bool = False) -> Solving[Solution]:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Bools, Complexes, Floats, Names
+from helics_mase.arrays import Complexes, Floats
 from helics_mase.estimation import unknowns as common
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.estimate import Finding, Rejection
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.whole_steps import AreaPositions
+from helics_mase.network.areas import Layout
 
 
 class Verdict(NamedTuple):
@@ -28,6 +29,8 @@ class Report(NamedTuple):
     widened: list[str]
     found: list[tuple]  # each the fields of a `Finding`
     common: Floats  # (3, common unknowns): value, variance, and whether it bears on this area
+    # With a memory, for loads and for PV: their rated kW, expected kW, and kW by common unknown.
+    totals: Floats | None = None
 
 
 class AreaReport:
@@ -70,6 +73,8 @@ class FieldReport(AreaReport):
         super().__init__(state)
         self._positions = positions
         self.unknowns_variance = np.zeros(0)  # in the last report
+        injections = state.network.injections
+        self._classes = np.array([injections.sign < 0, injections.of_class("PVSystem")], float)
 
     def _report(self, boundary_inverse: Floats | None) -> Report:
         state, unknowns, plain = self.state, self.state.unknowns, super()._report(None)
@@ -84,7 +89,7 @@ class FieldReport(AreaReport):
         self.unknowns_variance = variance
         for v_pu, chance in state.rivals:
             v_variance = v_variance + chance * (v_pu - np.abs(plain.voltage)) ** 2
-        bears = np.array(state.loading.any(axis=1))
+        bears = state.reach > 0
         bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = (
             True,
             True,
@@ -107,7 +112,13 @@ class FieldReport(AreaReport):
             rejected=plain.rejected + [astuple(rejection) for rejection in contradicted],
             found=self._found(np.sqrt(np.maximum(variance, 0))),
             common=np.array([unknowns.common, variance[unknowns.own :], bears]),
+            totals=self._totals() if state.settings.learn else None,
         )
+
+    def _totals(self) -> Floats:
+        state, count = self.state, len(self._classes[0])
+        kw = state.readings.default.pseudo[:, 0], state.x_prior.pseudo[: 2 * count : 2]
+        return self._classes @ np.vstack([*kw, state.loading[:, : 2 * count : 2]]).T
 
     def _voltage(self) -> Complexes:
         """In the phasor meters' reference, if there are any."""
@@ -136,10 +147,10 @@ class FieldReport(AreaReport):
 
 
 def findings(
-    reports: list[Report], nodes: Names, primary: Bools, voltage: Complexes
+    reports: list[Report], boundary_inverse: Floats, layout: Layout, voltage: Complexes
 ) -> list[Finding]:
     """The common unknowns, by their names for users, and then each area's own."""
-    value, variance, _ = reports[0].common
+    (value, variance, _), nodes, primary = reports[0].common, layout.nodes, layout.primary
     bears, sigma = (
         np.sum([report.common[2] for report in reports], axis=0),
         np.sqrt(np.maximum(variance, 0)),
@@ -152,11 +163,18 @@ def findings(
         ("power_reading_bias", common.PSEUDO, 0.0),
         ("angle_reference_deg", common.ANGLE, 0.0),
     ]
-    found = [
-        Finding(kind, "", float(base + value[n]), float(sigma[n]))
-        for kind, n, base in named
-        if bears[n]
-    ]
+    levels = {kind: (base + value[n], sigma[n]) for kind, n, base in named if bears[n]}
+    if reports[0].totals is not None:  # what was learnt is part of a level
+        covariance = -boundary_inverse[-len(value) :, -len(value) :]
+        totals = np.sum([report.totals for report in reports if report.totals is not None], axis=0)
+        for kind, total in zip(("load_level", "pv_level"), totals, strict=True):
+            if total[0] > 0:
+                usual, by_level = total[1] / total[0], total[2:] / total[0]
+                levels[kind] = (
+                    usual + by_level @ value,
+                    abs(by_level @ covariance @ by_level) ** 0.5,
+                )
+    found = [Finding(kind, "", *map(float, levels[kind])) for kind, _, _ in named if kind in levels]
     found.append(Finding("line_impedance", "", factor, factor * float(sigma[common.IMPEDANCE])))
     if bears[common.PHASE_COS] or bears[common.PHASE_SIN]:
         pair, first = (

@@ -38,8 +38,8 @@ class Settings:
 
     @property
     def in_effect(self) -> Settings:
-        """The filter always fits the field model's unknowns, by Gauss-Newton."""
-        return replace(self, model="field", method="newton") if self.learn else self
+        """The filter always fits by Gauss-Newton."""
+        return replace(self, method="newton") if self.learn else self
 
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(Settings).items():

@@ -54,6 +54,8 @@ class Snapshot:
         """Raises ConvergenceError when there is not even an iterate to show."""
         areas, settings, was_field = self._areas, self._settings, self._areas.field
         model = settings.model if settings.allows_field else "exact"
+        if settings.learn:  # its common levels need the field model's form, even to trust the file
+            model = "field"
         if model != "exact":
             self._explainer.survey = yield from areas.call(Readings.survey)
         warm_field = not self.area_returned() and warm and was_field
@@ -113,7 +115,7 @@ class Snapshot:
         found = yield from explainer.explain(warm)
         if not self._settings.bad_data or areas.stale or explainer.cut_short(found):
             return found
-        if (yield from self._may_be_switched(found)):
+        if self._settings.model != "exact" and (yield from self._may_be_switched(found)):
             search = SwitchSearch(areas, explainer)
             found = yield from search.run(found, last if warm else ())
             self._switched = search.taken

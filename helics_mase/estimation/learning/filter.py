@@ -52,7 +52,6 @@ class Filter:
         self._scores: list[Answer[Scores]] = []
         self._misfit: Answer[Misfit] | None = None
         self._unfinished: Answer[float] | None = None
-        self._free_taps = 0
         self.factored = False  # whether the kept factor gives the last fit's error bars
 
     @property
@@ -153,7 +152,6 @@ class Filter:
         """The usual step, in which nothing is to blame. Gives None if a search is needed."""
         areas, fit = self._areas, self._snapshot.fit
         tests = self._settings.bad_data
-        doubts = tests and not self._tracks
         for _attempt in range(3):
             freedom = areas.ask(AreaMemory.start, list(hints), self._tracks)
             progress = yield from (self._track if self._tracks else self._converge)(freedom)
@@ -163,12 +161,12 @@ class Filter:
             implausible = areas.ask(Readings.count_implausible)
             drift = areas.ask(AreaNewton.drift)
             areas.ask(AreaResiduals.take_iterate)
-            review = areas.ask_each(AreaMemory.review, areas.inverse("optimality"), doubts)
+            review = areas.ask_each(AreaMemory.review, areas.inverse("optimality"), self._tracks)
             yield from areas.round()
             if self._unfinished:
                 change, self._unfinished = self._unfinished, None
                 progress.note(change.total)
-            fit.newton.needs_factor = drift.total > DRIFT_PU / 2
+            fit.newton.needs_factor = drift.total > DRIFT_PU
             if not review.total.revised or areas.stale:
                 break
         else:
@@ -203,30 +201,27 @@ class Filter:
         return (yield from fit.refine("newton", bool(freedom.total.unread or freedom.total.taps)))
 
     def _track(self, freedom: Answer[Freedom]) -> Rounds[Progress]:
-        """The first iteration starts at once on the kept factor, and again if that was unfit."""
-        areas, newton = self._areas, self._snapshot.fit.newton
-        weighing = areas.ask(AreaState.weigh_meters, True)
-        newton.needs_factor |= self.course.steps[0] % _REFACTOR_EVERY == 0
-        if self._free_taps:
-            yield from areas.round()
-        else:
-            if newton.needs_factor:
-                areas.ask(AreaNewton.refactor)
-            change = yield from areas.solve(AreaNewton.step_field)
-        count, careful = self._settings.iterations_per_step, self._free_taps
-        self._free_taps = freedom.total.taps
-        if careful or freedom.total.taps or freedom.total.moved:
+        """The first iteration starts at once on the kept factor, and again if that was worn."""
+        areas, fit = self._areas, self._snapshot.fit
+        newton, count = fit.newton, self._settings.iterations_per_step
+        areas.ask(AreaState.weigh_meters, True)
+        if newton.needs_factor or self.course.steps[0] % _REFACTOR_EVERY == 0:
+            areas.ask(AreaNewton.refactor)
+        wear = areas.ask(AreaNewton.wear)
+        change = yield from areas.solve(AreaNewton.step_field)
+        if freedom.total.moved:
             areas.abandon()
-            if freedom.total.moved:
-                yield from self._snapshot.fit.flow.settle(START_PU, moved=True)
-            return (yield from newton.descend(self._settings.tolerance_pu, count)).done()
-        if weighing.total.outdated and not newton.needs_factor:
+            yield from fit.flow.settle(START_PU, moved=True)
+        if freedom.total.moved or wear.total.worn:
             areas.abandon()
             change = yield from newton.fresh_step()
         progress = Progress()
-        for _ in range(count - 1):
-            last, change = change, (yield from areas.solve(AreaNewton.step_field))
-            progress.note(last.total)
+        for left in reversed(range(count)):
+            if freedom.total.taps:  # a linear step leaves huge currents in a regulator
+                yield from fit.flow.settle(1e-3, moved=True)
+            if left:
+                last, change = change, (yield from areas.solve(AreaNewton.step_field))
+                progress.note(last.total)
         self._unfinished = change  # the review's round finishes it
         return progress.done()
 

@@ -247,7 +247,7 @@ class AreaMemory:
         unread &= self.powers.clock[::2] == NEVER
         return Freedom(int((free & is_tap).sum()), int(free.sum()), int(unread.sum()), moved)
 
-    def review(self, boundary_inverse: Floats, doubt_reports: bool) -> Review:
+    def review(self, boundary_inverse: Floats, real_time: bool) -> Review:
         """Hold the fit against what was carried into it. Follows `AreaResiduals.take_iterate`."""
         state, carried, unknowns = self._state, self.carried, self._state.unknowns
         variance = state.optimality.unknown_variances(boundary_inverse)
@@ -264,7 +264,10 @@ class AreaMemory:
                 pull = self._residuals.solutions[0].unknowns[number] / unknowns.variance[number]
                 information = 1 / variance[number] - 1 / unknowns.variance[number]
                 revised += carried.has_moved(number, moves, pull, information)
-        if doubt_reports:
+        if real_time:
+            steady = carried.settled().keys() - state.readings.reported.keys()
+            revised += state.controls.excuse_delays(steady - state.controls.at_limits().keys())
+        elif state.settings.bad_data:
             state.controls.doubt_taps()
         return Review(revised, surest, bool(state.controls.doubted))
 
