@@ -29,9 +29,9 @@ def snapshots(folder):
     return [Readings.of(part.drop(columns="time").values.tolist()) for _, part in rows]
 
 
-def errors(feeder, readings, expected, out):
+def errors(feeder, readings, expected, out, *options):
     """Each column's mean error in per cent, once the bars and the rejections have passed."""
-    done = estimate(feeder, readings, out, "--uncertainty")
+    done = estimate(feeder, readings, out, "--uncertainty", *options)
     assert done.exit_code == 0 and "Used the field model;" in done.output, done.output
     expected = table(expected)
     both = expected.merge(table(out), on=["time", "node"])

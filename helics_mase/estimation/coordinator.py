@@ -11,6 +11,7 @@ from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Answer, Areas, AtRatings, Rounds
 from helics_mase.estimation.estimate import Estimate, Rejection
+from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.fit import START_PU, Fit
 from helics_mase.estimation.learning.filter import Filter
 from helics_mase.estimation.power_flow import Simulator, Sweep
@@ -59,6 +60,7 @@ class Dso:
             self._areas.stand_in(at_ratings)
             self._voltage = at_ratings.voltage
         self._has_estimate = False
+        self._doubts = False  # whether the last estimate rested on a rejection or a found switching
 
     def estimate(self, step: int, time: float = 0.0) -> Rounds[Estimate]:
         """The rounds of one step. Only the filter needs its time."""
@@ -138,6 +140,8 @@ class Dso:
             last_sweep = None
         verdict = Verdict(progress.converged, progress.message, max(1, len(progress.changes)))
         each = inverse if inverse is not None else [None] * areas.count
+        if areas.field and error_bars and not self._doubts:
+            areas.ask(FieldState.end_doubt)
         answer = areas.ask_each(AreaReport.report, each, verdict)
         if self.filter is not None and areas.field:
             self.filter.close(inverse if progress.converged else None)
@@ -158,6 +162,7 @@ class Dso:
         field = areas.field and self._settings.model != "exact"
         if field and inverse:
             model = findings([*reports.values()], inverse[0], layout, self._voltage)
+        self._doubts = bool(rejected) or any(each.location.startswith("Line.") for each in model)
         return Estimate(
             voltage=self._voltage,
             converged=progress.converged,

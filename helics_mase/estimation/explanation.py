@@ -34,6 +34,7 @@ class Explanation:
     failure: ConvergenceError | None = None
     collapsing: bool = False  # it failed, or its voltages have sagged deeply
     blamed: int = 0
+    laws: int = 0  # among those
     implausible: int = 0
     far_fetched: float = 0.0  # of χ²: how much less likely than a bad meter the blamed priors are
     shift: float = 0.0  # how many sigmas the voltmeters lie to one side together
@@ -113,7 +114,7 @@ class Explainer:
         areas, lighter, remark = self._areas, iter(_LIGHTER_SIGMAS), ""
         costs: list[float] = []
         blamed: list[Suspect] = []
-        laws_tried = False
+        laws_tried = retried = False
         areas.ask(AreaState.readmit_all)
         while True:
             found = yield from self.try_fit(warm and not costs)
@@ -123,6 +124,7 @@ class Explainer:
                 continue
             costs.append(found.cost)
             found.blamed, found.unblamed = len(blamed), costs[0]
+            found.laws = sum(each.blame == Blame.LAW for each in blamed)
             found.far_fetched = sum(each.far_fetched for each in blamed)
             lost = found.collapsing and not found.progress.converged
             if found.progress.converged and remark:
@@ -165,6 +167,14 @@ class Explainer:
                     f"were lowered by {sigmas:g} sigma"
                 )
                 continue
+            if areas.field and len(blamed) > 1 and not retried:
+                # Meters may have been blamed for the sake of a wild power reading.
+                retried, powers = True, (yield from areas.call(Readings.count_bad_powers))
+                if 0 < powers < len(blamed):
+                    areas.ask(Readings.readmit_meters)
+                    areas.ask(FieldState.restore_priors)
+                    blamed = [each for each in blamed if each.blame < Blame.LAW][:powers]
+                    continue
             misfit = self._settings.bad_data and found.assessment.suspicious(bad_data.BEYOND_CHANCE)
             if found.progress.converged and misfit:
                 found.progress.message = found.assessment.describe()

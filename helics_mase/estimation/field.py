@@ -68,6 +68,7 @@ class FieldState(AreaState):
         self.switched: dict[int, float] = {}  # lines that the meters show otherwise
         self.controls = Controls(self, area.network)
         self.rivals: list[tuple[Floats, float]] = []  # other explanations' voltages, and chances
+        self.doubt: Floats | float = 0.0  # the variance that they add
         self.least_sigma = 0.0  # of a meter, as a share of its kind's default
         self.lighter = 0.0  # how many sigmas the loads' means are moved towards zero
         self._scales, self._level = levels.Scales(), (0.0, levels.COMMON_SIGMA[LOAD] ** 2)
@@ -288,7 +289,10 @@ class FieldState(AreaState):
     def readmit_all(self) -> None:
         super().readmit_all()
         self.restore_priors()
-        self.lighter, self.rivals = 0.0, []
+        self.lighter, self.rivals, self.doubt = 0.0, [], 0.0
+
+    def end_doubt(self) -> None:
+        self.doubt = 0.0
 
     def keep_rival(self, chance: float) -> None:
         self.rivals.append((np.abs(self.voltage[self.area.owned]), chance))

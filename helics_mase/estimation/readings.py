@@ -200,6 +200,14 @@ class Readings:
             self.excluded.clear()
             self.combine()
 
+    def readmit_meters(self) -> None:
+        for row in self.excluded.keys() & self.meter_rows.tolist():
+            del self.excluded[row]
+        self.combine()
+
+    def count_bad_powers(self) -> Count:
+        return len(self.excluded.keys() & self._power_rows.tolist())
+
     def readmit(self, meter_error: Floats, power: Floats) -> None:
         """While tracking, a rejected reading stays out until most of its error has gone."""
         error, rows = np.full(len(self.value), np.nan), self._power_rows

@@ -87,8 +87,10 @@ class FieldReport(AreaReport):
             if state.settings.uncertainty:
                 v_variance = state.optimality.variances(boundary_inverse).voltage
         self.unknowns_variance = variance
+        # In real time a doubt outlasts its step, and the feeder moves on from the rival's voltages.
         for v_pu, chance in state.rivals:
-            v_variance = v_variance + chance * (v_pu - np.abs(plain.voltage)) ** 2
+            state.doubt = state.doubt + chance * (v_pu - np.abs(plain.voltage)) ** 2
+        v_variance, state.rivals = v_variance + state.doubt, []
         bears = state.reach > 0
         bears[[common.LOAD, common.IMPEDANCE, common.ANGLE]] = (
             True,
@@ -170,10 +172,8 @@ def findings(
         for kind, total in zip(("load_level", "pv_level"), totals, strict=True):
             if total[0] > 0:
                 usual, by_level = total[1] / total[0], total[2:] / total[0]
-                levels[kind] = (
-                    usual + by_level @ value,
-                    abs(by_level @ covariance @ by_level) ** 0.5,
-                )
+                spread = abs(by_level @ covariance @ by_level) ** 0.5
+                levels[kind] = usual + by_level @ value, spread
     found = [Finding(kind, "", *map(float, levels[kind])) for kind, _, _ in named if kind in levels]
     found.append(Finding("line_impedance", "", factor, factor * float(sigma[common.IMPEDANCE])))
     if bears[common.PHASE_COS] or bears[common.PHASE_SIN]:

@@ -132,7 +132,9 @@ class Snapshot:
         if found.troubled or found.assessment.suspicious(0.05 if found.blamed else 1e-3):
             return True
         wild = math.isinf(found.unblamed)  # no fit at all until it was left out
-        if found.blamed and not wild and not (yield from areas.call(Readings.count_bad_voltmeters)):
+        # In real time a regulator breaks its law whenever it waits out its delay.
+        odd = found.blamed - found.laws * (not self._whole_steps)
+        if odd and not wild and not (yield from areas.call(Readings.count_bad_voltmeters)):
             return True
         if found.implausible and (yield from areas.call(AreaSwitches.unexplained)).dead_loads:
             return True

@@ -106,8 +106,9 @@ class AreaMemory:
         ]
         elements = state.network.injections.names[whole].tolist()
         parts = Channels([""] * len(whole), elements).names()
+        voltages = np.array([state.voltage, state.no_load_voltage])
         return {
-            "voltages": Records(state.network.nodes.tolist(), value=state.voltage[:-1].copy()),
+            "voltages": Records(state.network.nodes.tolist(), value=voltages[:, :-1]),
             "injections": Records(parts, value=state.power.T.copy()),
             "values": Records(names_of(unknowns), value=unknowns.value.copy(), held=held),
         }
@@ -137,11 +138,13 @@ class AreaMemory:
                 saved["injections"]["value"].T.copy(),
             )
             state.restate_unknowns()
-            self._saved = np.append(saved["voltages"]["value"], 0), state.power
+            self._saved = np.pad(saved["voltages"]["value"], ((0, 0), (0, 1))), state.power
 
     def resume(self) -> None:
         """Go to the saved fit, once a power flow has shown which nodes are live."""
-        self._state.voltage, self._state.power = self._saved
+        (voltage, no_load_voltage), power = self._saved
+        self._state.energise(no_load_voltage)
+        self._state.voltage, self._state.power = voltage, power
 
     # What the field model asks.
 
