@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-PARTS = ("federation", "peer", "scaling", "accuracy", "field", "tracking", "day")
+PARTS = ("federation", "peer", "scaling", "accuracy", "field", "learning", "tracking", "day")
 
 if __name__ == "__main__":
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

@@ -69,10 +69,11 @@ def errors(v_pu, truth, times):
     return f"{error[known].mean():.3f} / {np.mean(worst):.3f} %"
 
 
-def command(case, folder):
+def command(case, folder, *options):
     """`helics-mase estimate` as a user runs it, scored at the times of expected.csv."""
     out = folder / f"{case.parent.name}-{case.name}.csv"
     words = "estimate", feeder_of(case), case / "readings.csv", "--out", out, "--uncertainty"
+    words += options
     started = time.perf_counter()
     run = subprocess.run(
         [sys.executable, "-m", "helics_mase", *words], capture_output=True, text=True, check=False

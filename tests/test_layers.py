@@ -14,6 +14,7 @@ LAYERS = [
     "network",
     "feeders",
     "estimation",
+    "exports",
     "results",
     "scenario",
     "simulation",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,12 +17,11 @@ from tqdm import tqdm
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.routing import ReadingError
 from helics_mase.estimation.settings import Settings
+from helics_mase.exports.opening import open_readings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import cell, replacing
-from helics_mase.files.readings import read_readings
 from helics_mase.network.model import Network
 from helics_mase.network.reader import load_network
 from helics_mase.results.verdict import count
@@ -123,26 +123,29 @@ class Outcome:
 
 def estimate_file(
     feeder: str,
-    path: Path,
+    paths: Sequence[Path],
     out: Path,
     areas: int,
     settings: Settings,
     write_iterates: bool,
     state: Path | None = None,
+    meters: Path | None = None,
+    every: str | None = None,
 ) -> Outcome:
     master = resolve(feeder)
     rejected_path, model_path = (
         None if out.is_relative_to("/dev") else out.with_name(f"{out.stem}.{part}.csv")
         for part in ("rejected", "model")
     )
+    inputs = [path.resolve() for path in (*paths, master, meters) if path]
     for target in (out, rejected_path, model_path):
-        if target and target.exists() and target.resolve() in (path.resolve(), master.resolve()):
+        if target and target.exists() and target.resolve() in inputs:
             raise InputError("is an input, and would be overwritten; choose another --out", target)
-    others = (path, master, out, rejected_path, model_path)
+    others = (*inputs, out, rejected_path, model_path)
     if state and state.resolve() in [other.resolve() for other in others if other]:
         raise InputError("is another of this run's files; choose another --state", state)
-    readings = read_readings(path, KINDS)
     network = load_network(master)
+    readings = open_readings(paths, network, meters, every)
     estimator = Estimator(network, areas, settings)
     if state and state.exists():
         estimator.load_state(state)
@@ -168,7 +171,7 @@ def estimate_file(
                     interval=snapshot.interval,
                 )
             except ReadingError as error:
-                raise InputError(error.cause, path, int(snapshot.line[error.row])) from None
+                raise readings.error(snapshot, error.row, error.cause) from None
             written = estimate.converged or (
                 write_iterates and estimate.iterations == settings.max_iterations
             )

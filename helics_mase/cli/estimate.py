@@ -13,13 +13,27 @@ from helics_mase.errors import RunError
 
 @click.command()
 @click.argument("feeder")
-@click.argument("readings", type=click.Path(dir_okay=False, path_type=Path))
+@click.argument(
+    "readings", nargs=-1, required=True, type=click.Path(dir_okay=False, path_type=Path)
+)
 @click.option(
     "--out",
     type=click.Path(dir_okay=False, path_type=Path),
     required=True,
     metavar="CSV",
     help="The file to write: time,node,v_pu,angle_deg.",
+)
+@click.option(
+    "--meters",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="MAP",
+    help="A table of meter,kind,location that says what each column or meter id is. `inspect "
+    "--readings` drafts one.",
+)
+@click.option(
+    "--every",
+    metavar="T",
+    help="Gather the readings onto times this far apart, such as 15min.",
 )
 @click.option(
     "--areas",
@@ -61,8 +75,10 @@ from helics_mase.errors import RunError
 @click.option("--keep-bad-data", is_flag=True, help="Use every reading, however badly it fits.")
 def estimate(
     feeder: str,
-    readings: Path,
+    readings: tuple[Path, ...],
     out: Path,
+    meters: Path | None,
+    every: str | None,
     areas: int,
     model: Any,
     learn: bool,
@@ -96,7 +112,9 @@ def estimate(
         uncertainty=uncertainty,
         bad_data=not keep_bad_data,
     )
-    outcome = estimate_file(feeder, readings, out, areas, settings, iterations is not None, state)
+    outcome = estimate_file(
+        feeder, readings, out, areas, settings, iterations is not None, state, meters, every
+    )
     for line in outcome.lines():
         click.echo(line, err=out.is_relative_to("/dev"))  # keep the summary out of piped rows
     if outcome.failed:

@@ -1,0 +1,1 @@
+"""Meter exports as they come, made into snapshots of a feeder's readings."""
