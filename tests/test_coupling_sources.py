@@ -233,7 +233,7 @@ def test_a_replay_gives_what_estimate_gives(tmp_path):
     assert helics_run(tmp_path).returncode == 0, logs(tmp_path)
     results = finished(tmp_path)
     out = tmp_path / "estimate.csv"
-    outcome = estimate_file("ieee37", tmp_path / "readings.csv", out, 0, Settings(), False)
+    outcome = estimate_file("ieee37", [tmp_path / "readings.csv"], out, 0, Settings(), False)
     with out.open() as stream:
         rows = list(csv.DictReader(stream))
     expected = [cmath.rect(float(r["v_pu"]), math.radians(float(r["angle_deg"]))) for r in rows]

@@ -48,6 +48,12 @@ class Assessment(NamedTuple):
             or self.worst > _largest_normal(self.freedom, chance)
         )
 
+    def may_hide_culprit(self, suspects: int) -> bool:
+        """Whether the field model's χ² has room for one, beside the least that the others give."""
+        others = max(chi_square_limit(self.freedom - 1, 0.99), 0) if self.freedom > 1 else 0
+        limit = _largest_normal(max(suspects, 1), _FALSE_ALARMS[True])
+        return self.chi_square > others + limit**2
+
     def describe(self) -> str:
         return (
             f"the estimate does not fit the readings (chi-square {self.chi_square:,.0f} for "

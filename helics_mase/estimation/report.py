@@ -111,6 +111,7 @@ class FieldReport(AreaReport):
         ]
         return plain._replace(
             sigma_pu=np.sqrt(v_variance) if state.settings.uncertainty else None,
+            widened=[],  # it has no bounds
             rejected=plain.rejected + [astuple(rejection) for rejection in contradicted],
             found=self._found(np.sqrt(np.maximum(variance, 0))),
             common=np.array([unknowns.common, variance[unknowns.own :], bears]),

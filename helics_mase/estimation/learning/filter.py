@@ -17,6 +17,7 @@ from helics_mase.estimation.learning.memory import AreaMemory, Freedom
 from helics_mase.estimation.learning.meters import MeterPool, Misfit
 from helics_mase.estimation.learning.power_levels import (
     Innovations,
+    Outlook,
     PowerLevels,
     PowerPool,
     Scores,
@@ -132,7 +133,7 @@ class Filter:
         if not (meters.arrived and powers.arrived):
             yield from areas.round()
         if arrivals.total.prompt:
-            self._take_powers(time, powers.total)
+            self._take_powers(time, before, powers.total)
         areas.ask(AreaMemory.expect, list(levels.outlook(time, self._power_pool)))
         areas.ask(AreaMemory.take_meters, list(self._meter_pool.judge(meters.total)))
         return hints.total if hints else None
@@ -141,10 +142,10 @@ class Filter:
         for time in sorted(set(times)):
             before = self._levels.outlook(time, self._power_pool)
             found = yield from self._areas.call(AreaMemory.compare_powers, time, list(before))
-            self._take_powers(time, found)
+            self._take_powers(time, before, found)
 
-    def _take_powers(self, time: float, found: Innovations) -> None:
-        after = self._levels.update(time, self._levels.outlook(time, self._power_pool), found)
+    def _take_powers(self, time: float, before: Outlook, found: Innovations) -> None:
+        after = self._levels.update(time, before, found)
         self._power_pool.add_jitter(found.jitter)
         self._scores.append(self._areas.ask(AreaMemory.take_powers, time, list(after)))
 
@@ -181,6 +182,7 @@ class Filter:
         if tests and (implausible.total or review.total.doubted or found.suspicious(1e-3)):
             return None
         hidden = freedom.total.positions or found.freedom < FEW_METERS
+        hidden = hidden and found.may_hide_culprit(found.freedom + freedom.total.powers)
         if tests and (hidden or found.suspicious()) and (yield from bad_data.name_culprit(areas)):
             return None
         if (freedom.total.taps or review.total.surest >= SURE) and (

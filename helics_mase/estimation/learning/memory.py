@@ -36,6 +36,7 @@ class Freedom(NamedTuple):
     positions: Count  # those, and such banks
     unread: Count  # loads that have never been read
     moved: AnyOf  # onto a step
+    powers: Count  # that are read now
 
 
 class Review(NamedTuple):
@@ -248,7 +249,8 @@ class AreaMemory:
         is_tap = state.network.branches.steps[unknowns.branches] == 0
         unread = (state.network.injections.sign < 0) & (state.readings.default.pseudo[:, 0] != 0)
         unread &= self.powers.clock[::2] == NEVER
-        return Freedom(int((free & is_tap).sum()), int(free.sum()), int(unread.sum()), moved)
+        taps, positions, loads = (int(each.sum()) for each in (free & is_tap, free, unread))
+        return Freedom(taps, positions, loads, moved, len(state.readings.power_rows))
 
     def review(self, boundary_inverse: Floats, real_time: bool) -> Review:
         """Hold the fit against what was carried into it. Follows `AreaResiduals.take_iterate`."""
