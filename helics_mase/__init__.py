@@ -16,6 +16,8 @@ _HOMES = {
     "Network": "network.model",
     "Channels": "channels",
     "Settings": "estimation.settings",
+    "estimate_readings": "analysis.frames",
+    "Tables": "analysis.frames",
     "Estimator": "estimation.estimator",
     "Estimate": "estimation.estimate",
     "Rejection": "estimation.estimate",
@@ -37,6 +39,8 @@ __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from helics_mase.analysis.design import Design as Design
+    from helics_mase.analysis.frames import Tables as Tables
+    from helics_mase.analysis.frames import estimate_readings as estimate_readings
     from helics_mase.analysis.linear import r_and_x as r_and_x
     from helics_mase.analysis.observability import observability as observability
     from helics_mase.analysis.placement import place_meters as place_meters

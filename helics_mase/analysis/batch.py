@@ -1,182 +1,153 @@
-"""Estimate each time of a readings file, and write the voltages as they come."""
+"""Estimate each time of some readings, and write the results as they come."""
 
 from __future__ import annotations
 
 import math
 import os
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from helics_mase.errors import InputError, MaseWarning
+from helics_mase.analysis.outcome import Outcome
+from helics_mase.errors import InputError
 from helics_mase.estimation.estimate import Estimate
-from helics_mase.estimation.estimator import Estimator
+from helics_mase.estimation.estimator import Estimator, count_used
 from helics_mase.estimation.routing import ReadingError
 from helics_mase.estimation.settings import Settings
 from helics_mase.exports.opening import open_readings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import cell, replacing
-from helics_mase.network.model import Network
-from helics_mase.network.reader import load_network
-from helics_mase.results.verdict import count
+from helics_mase.files.readings import Snapshot
+from helics_mase.files.series import Series, open_series
+from helics_mase.network.circuit import open_circuit
+from helics_mase.network.ratings import rated_amperes
+from helics_mase.network.reader import read_network
+from helics_mase.results.elements import ElementTable
+from helics_mase.results.overview import Overview
 
-_LIMITS_PU = (0.95, 1.05)
-_NAMED = 5
+Opener = Callable[
+    [str, Sequence[str], Mapping[str, str]], Series
+]  # from its key, names and formats
 
 
-@dataclass
-class Outcome:
-    """What to tell the user, in memory that does not grow with the file."""
+class Batch:
+    """`paths` has the files to write: any of voltages, elements, model, rejected, report, state."""
 
-    network: Network
-    out: Path
-    rejected_path: Path | None
-    model_path: Path | None
-    state: Path | None
-    times: int = 0
-    field_times: int = 0
-    rejected: int = 0
-    failed: int = 0
-    unfinished: int = 0  # written although not converged, because so few iterations were asked for
-    first_problem: str = ""
-    remarks: dict[str, list[Any]] = field(default_factory=dict)  # first time, text, and count
-    widened: set[str] = field(default_factory=set)
-    outside: set[int] = field(default_factory=set)
-    switched: set[str] = field(default_factory=set)
+    def __init__(
+        self,
+        feeder: str,
+        sources: Sequence[Any],
+        meters: Any,
+        every: str | float | None,
+        areas: int | Sequence[str],
+        settings: Settings,
+        paths: dict[str, Path],
+    ) -> None:
+        master, self._settings, self._paths = resolve(feeder), settings, paths
+        given = [each for each in (*sources, meters) if isinstance(each, Path)]
+        _check_targets(paths, [master, *given])
+        self._circuit = open_circuit(master)
+        _check_targets(paths, self._circuit.files)
+        self.network = network = read_network(self._circuit)
+        self._readings = open_readings(sources, network, meters, every)
+        # The report always has error bars.
+        wanted = replace(settings, uncertainty=settings.uncertainty or "report" in paths)
+        self._estimator = Estimator(network, areas, wanted)
+        if "state" in paths and paths["state"].exists():
+            self._estimator.load_state(paths["state"])
+        self.outcome = Outcome(network, paths)
 
-    def add(self, time: str, estimate: Estimate, written: bool) -> None:
-        self.times += 1
-        self.field_times += estimate.field_model
-        self.rejected += len(estimate.rejected)
-        self.widened.update(estimate.widened)
-        if estimate.converged:
-            if estimate.message:
-                self.remarks.setdefault(estimate.message[:20], [time, estimate.message, 0])[2] += 1
-            self.switched.update(
-                f"{found.location} {'closed' if found.value else 'open'}"
-                for found in estimate.model
-                if found.kind == "closed" and found.location.startswith("Line.")
+    def run(
+        self, stack: ExitStack, voltages: Opener, elements: Opener | None, iterates: bool = False
+    ) -> Iterator[tuple[Snapshot, Estimate, bool]]:
+        """Each time, and whether it has values. The files are whole once `stack` is closed."""
+        network, estimator, paths = self.network, self._estimator, self._paths
+        # Replaced last, so that a run whose results were lost can be made again.
+        state = stack.enter_context(replacing(paths["state"], True)) if "state" in paths else None
+        report = stack.enter_context(replacing(paths["report"])) if "report" in paths else None
+        columns = ["v_pu", "angle_deg", "sigma_pu"][: 2 + self._settings.uncertainty]
+        nodes = voltages("node", network.nodes.tolist(), dict.fromkeys(columns, "%.10f"))
+        table = rows = overview = None
+        if elements or report:
+            table = ElementTable(network, rated_amperes(self._circuit, network))
+            formats = dict.fromkeys(table.COLUMNS[: 8 if self._settings.uncertainty else 4], "%.7g")
+            rows = elements("element", table.names.tolist(), formats) if elements else None
+            overview = Overview(network, table, self._settings.learn) if report else None
+
+        for snapshot in tqdm(self._readings, unit="time", disable=None, leave=False, delay=1):
+            estimate, when = self._estimate(snapshot), (snapshot.time, snapshot.seconds)
+            spent = estimate.iterations == self._settings.max_iterations
+            written = estimate.converged or (iterates and spent)
+            values = [estimate.v_pu, estimate.angle_deg, estimate.sigma_pu][: len(columns)]
+            blank = np.full((len(network.nodes), 3), np.nan)
+            nodes.write(*when, np.column_stack(values) if written else blank)  # type: ignore[arg-type]
+            if table:
+                details = estimator.details() if written else None
+                numbers = table.values(estimate, details)
+                if rows:
+                    rows.write(*when, numbers)
+                if overview:
+                    overview.add(snapshot, estimate, details, numbers)
+            used = count_used(snapshot.channels, snapshot.value, estimate, ["meter"])
+            self.outcome.add(snapshot.time, estimate, written, used)
+            yield snapshot, estimate, written
+        if report and overview:
+            from helics_mase.results.overview_report import overview_page  # it loads Matplotlib
+
+            report.write(overview_page(overview, self.outcome.failure()))
+        if state:
+            estimator.write_state(state)
+
+    def _estimate(self, snapshot: Snapshot) -> Estimate:
+        try:
+            return self._estimator.estimate(
+                snapshot.channels,
+                snapshot.value,
+                snapshot.sigma,
+                time=snapshot.seconds,
+                interval=snapshot.interval,
             )
-            size = estimate.v_pu
-            beyond = (size < _LIMITS_PU[0]) | (size > _LIMITS_PU[1])
-            self.outside.update(np.flatnonzero(beyond & self.network.primary & (size > 0)).tolist())
-            return
-        if not self.first_problem or (not written and not self.failed):
-            self.first_problem = f"at time {time}, {estimate.message}"
-        self.unfinished += written
-        self.failed += not written
-
-    def lines(self) -> list[str]:
-        nodes = self.network.nodes
-        lines = [f"Wrote {count(self.times, 'time')} of {count(len(nodes), 'node')} to {self.out}"]
-        lines.append(self._model_used())
-        if self.state:
-            lines.append(f"Saved what was learnt to {self.state}")
-        if self.switched:
-            lines.append(f"The meters show other switch states: {_some(sorted(self.switched))}")
-        if self.outside:
-            names = _some(nodes[sorted(self.outside)].tolist())
-            limits = "{:g} to {:g} pu".format(*_LIMITS_PU)
-            lines.append(
-                f"{count(len(self.outside), 'primary node')} likely outside {limits}: {names}"
-            )
-        if self.rejected:
-            where = f"; see {self.rejected_path}" if self.rejected_path else ""
-            lines.append(f"Rejected {count(self.rejected, 'reading')} as bad data{where}")
-        return lines
-
-    def _model_used(self) -> str:
-        exact = self.times - self.field_times
-        if not self.field_times:
-            return "Used the exact model, which takes the feeder file as true"
-        both = f" at {count(self.field_times, 'time')} and the exact model at {exact:,}"
-        where = f"; see {self.model_path} for what it found" if self.model_path else ""
-        return f"Used the field model{both if exact else ''}{where}"
-
-    def failure(self) -> str:
-        return (
-            f"{self.failed:,} of {count(self.times, 'time')} did not converge, and their values "
-            f"are left empty: {self.first_problem}"
-        )
-
-    def warn(self) -> None:
-        for time, remark, times in self.remarks.values():
-            more = f" and {times - 1:,} more" if times > 1 else ""
-            warnings.warn(f"at time {time}{more}, {remark}", MaseWarning, stacklevel=2)
-        if self.widened:
-            names = _some(sorted(self.widened))
-            message = f"readings far outside the rated bounds widened them for {names}"
-            warnings.warn(message, MaseWarning, stacklevel=2)
-        if self.unfinished and not self.failed:
-            message = (
-                f"{self.unfinished:,} of {count(self.times, 'time')} are iterates that have not "
-                f"converged: {self.first_problem}"
-            )
-            warnings.warn(message, MaseWarning, stacklevel=2)
+        except ReadingError as error:
+            raise self._readings.error(snapshot, error.row, error.cause) from None
 
 
 def estimate_file(
     feeder: str,
-    paths: Sequence[Path],
+    sources: Sequence[Path],
     out: Path,
     areas: int,
     settings: Settings,
     write_iterates: bool,
-    state: Path | None = None,
     meters: Path | None = None,
     every: str | None = None,
+    **more: Path | None,
 ) -> Outcome:
-    master = resolve(feeder)
-    rejected_path, model_path = (
-        None if out.is_relative_to("/dev") else out.with_name(f"{out.stem}.{part}.csv")
-        for part in ("rejected", "model")
-    )
-    inputs = [path.resolve() for path in (*paths, master, meters) if path]
-    for target in (out, rejected_path, model_path):
-        if target and target.exists() and target.resolve() in inputs:
-            raise InputError("is an input, and would be overwritten; choose another --out", target)
-    others = (*inputs, out, rejected_path, model_path)
-    if state and state.resolve() in [other.resolve() for other in others if other]:
-        raise InputError("is another of this run's files; choose another --state", state)
-    network = load_network(master)
-    readings = open_readings(paths, network, meters, every)
-    estimator = Estimator(network, areas, settings)
-    if state and state.exists():
-        estimator.load_state(state)
-    outcome = Outcome(network, out, rejected_path, model_path, state)
-    names = [cell(name) for name in network.nodes.tolist()]
-    with ExitStack() as stack:
-        # Replaced last, so that a run whose results were lost can be made again.
-        saved = stack.enter_context(replacing(state, binary=True)) if state else None
-        voltages, rejections, findings = (
-            stack.enter_context(replacing(target or Path(os.devnull)))
-            for target in (out, rejected_path, model_path)
+    """`more` may name the files for elements, report and state."""
+    paths = {"voltages": out} | {name: path for name, path in more.items() if path}
+    if not out.is_relative_to("/dev"):
+        paths |= {part: out.with_name(f"{out.stem}.{part}.csv") for part in ("rejected", "model")}
+    batch = Batch(feeder, sources, meters, every, areas, settings, paths)
+    with ExitStack() as last, ExitStack() as stack:
+
+        def opener(name: str) -> Opener:
+            return lambda *layout: stack.enter_context(open_series(paths[name], *layout))
+
+        rejections, findings = (
+            stack.enter_context(replacing(paths.get(part, os.devnull)))
+            for part in ("rejected", "model")
         )
-        voltages.write("time,node,v_pu,angle_deg" + ",sigma_pu" * settings.uncertainty + "\n")
         rejections.write("time,kind,location,value,sigma,reason\n")
         findings.write("time,kind,location,value,sigma\n")
-        for snapshot in tqdm(readings, unit="time", disable=None, leave=False, delay=1):
-            try:
-                estimate = estimator.estimate(
-                    snapshot.channels,
-                    snapshot.value,
-                    snapshot.sigma,
-                    time=snapshot.seconds,
-                    interval=snapshot.interval,
-                )
-            except ReadingError as error:
-                raise readings.error(snapshot, error.row, error.cause) from None
-            written = estimate.converged or (
-                write_iterates and estimate.iterations == settings.max_iterations
-            )
+        elements = opener("elements") if "elements" in paths else None
+        for snapshot, estimate, written in batch.run(
+            last, opener("voltages"), elements, write_iterates
+        ):
             time = cell(snapshot.time)
-            voltages.write(_rows(time, names, estimate, written))
             for bad in estimate.rejected:
                 sigma = "" if math.isnan(bad.sigma) else repr(bad.sigma)
                 cells = time, bad.kind, cell(bad.location), repr(bad.value), sigma, cell(bad.reason)
@@ -186,22 +157,18 @@ def estimate_file(
                 findings.write(
                     f"{time},{found.kind},{cell(found.location)},{found.value:.7g},{sigma}\n"
                 )
-            outcome.add(snapshot.time, estimate, written)
-        if saved:
-            estimator.write_state(saved)
-    outcome.warn()
-    return outcome
+    batch.outcome.warn()
+    return batch.outcome
 
 
-def _rows(time: str, names: list[str], estimate: Estimate, written: bool) -> str:
-    columns = [estimate.v_pu, estimate.angle_deg]
-    columns += [] if estimate.sigma_pu is None else [estimate.sigma_pu]
-    if not written:
-        return "".join(f"{time},{name}{',' * len(columns)}\n" for name in names)
-    row = time.replace("%", "%%") + ",%s" + ",%.10f" * len(columns) + "\n"
-    return "".join(map(row.__mod__, zip(names, *(c.tolist() for c in columns), strict=True)))
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
+def _check_targets(paths: dict[str, Path], inputs: Sequence[Path]) -> None:
+    read, written = {path.resolve() for path in inputs}, set[Path]()
+    for name, path in sorted(paths.items(), key=lambda item: item[0] == "state"):
+        flag = name if name in ("elements", "report", "state") else "out"
+        if path.resolve() in read and path.exists():
+            raise InputError(
+                f"is an input, and would be overwritten; choose another --{flag}", path
+            )
+        if path.resolve() in written and not path.is_relative_to("/dev"):
+            raise InputError(f"would be written twice; choose another --{flag}", path)
+        written.add(path.resolve())

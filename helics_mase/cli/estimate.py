@@ -20,8 +20,22 @@ from helics_mase.errors import RunError
     "--out",
     type=click.Path(dir_okay=False, path_type=Path),
     required=True,
-    metavar="CSV",
-    help="The file to write: time,node,v_pu,angle_deg.",
+    metavar="FILE",
+    help="The file to write: time,node,v_pu,angle_deg. It is CSV, unless it ends in .parquet.",
+)
+@click.option(
+    "--elements",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="Also write each load's and generator's power, and each line's and transformer's current "
+    "and loading.",
+)
+@click.option(
+    "--report",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="HTML",
+    help="Also write a page with maps, curves, likely overloads and violations, and the meters' "
+    "residuals.",
 )
 @click.option(
     "--meters",
@@ -71,12 +85,14 @@ from helics_mase.errors import RunError
     metavar="N",
     help="Stop after N iterations and write that iterate, with a warning if it has not converged.",
 )
-@click.option("--uncertainty", is_flag=True, help="Add each voltage's sigma_pu.")
+@click.option("--uncertainty", is_flag=True, help="Add the sigma of each estimated value.")
 @click.option("--keep-bad-data", is_flag=True, help="Use every reading, however badly it fits.")
 def estimate(
     feeder: str,
     readings: tuple[Path, ...],
     out: Path,
+    elements: Path | None,
+    report: Path | None,
     meters: Path | None,
     every: str | None,
     areas: int,
@@ -88,11 +104,11 @@ def estimate(
     uncertainty: bool,
     keep_bad_data: bool,
 ) -> None:
-    """Estimate every voltage at each time in a readings file.
+    """Estimate every voltage at each time in the readings.
 
-    FEEDER is an OpenDSS master file, or a name from `helics-mase feeders list`. READINGS is a CSV
-    file of time,kind,location,value,sigma. Rejected readings go to <out stem>.rejected.csv, and
-    what was found about the feeder to <out stem>.model.csv.
+    FEEDER is an OpenDSS master file, or a name from `helics-mase feeders list`. READINGS are tables
+    of time,kind,location,value,sigma, or meter exports with a map. Rejected readings go to <out
+    stem>.rejected.csv, and what was found about the feeder to <out stem>.model.csv.
 
     \b
     Example:
@@ -112,10 +128,11 @@ def estimate(
         uncertainty=uncertainty,
         bad_data=not keep_bad_data,
     )
+    files = {"elements": elements, "report": report, "state": state}
     outcome = estimate_file(
-        feeder, readings, out, areas, settings, iterations is not None, state, meters, every
+        feeder, readings, out, areas, settings, iterations is not None, meters, every, **files
     )
     for line in outcome.lines():
         click.echo(line, err=out.is_relative_to("/dev"))  # keep the summary out of piped rows
-    if outcome.failed:
-        raise RunError(outcome.failure())
+    if failure := outcome.failure():
+        raise RunError(failure)

@@ -15,6 +15,7 @@ from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Reply, Request, Solving
 from helics_mase.estimation.conjugate import AreaDirections
+from helics_mase.estimation.details import AreaDetails
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.gauss_newton import AreaNewton
 from helics_mase.estimation.gradient import AreaGradient
@@ -43,6 +44,7 @@ class Model:
             residuals,
             newton,
             AreaFlow(state),
+            AreaDetails(state),
             AreaCurvature(state, gradient),
         ]
         if isinstance(state, FieldState):

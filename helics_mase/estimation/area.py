@@ -43,7 +43,8 @@ class AreaState:
 
     field = False
     common_blocks = 0  # how many blocks of four common unknowns bear on the area
-    reach = np.zeros(0)  # the kW and kvar that each of those moves
+    loading = np.zeros((0, 0))  # what each of those adds to each state,
+    reach = np.zeros(0)  # and to all together
 
     def __init__(self, area: Area, readings: Readings, settings: Settings) -> None:
         self.area, self.network, self.readings, self.settings = (
@@ -132,8 +133,12 @@ class AreaState:
         linear = self.settings.feedback == "linear"
         return (self.measure() if linear else self.meters.measure(self.voltage))[1]
 
+    def fitted(self, voltage: Complexes) -> Floats:
+        """What the meters would read."""
+        return self.meters.measure(voltage)[0]
+
     def residuals(self, voltage: Complexes) -> Floats:
-        return self.meters.difference(self.meters.measure(voltage)[0], self.meter_value)
+        return self.meters.difference(self.fitted(voltage), self.meter_value)
 
     # The state as the gradient method sees it: one flat array x, its prior and its derivatives.
 

@@ -30,11 +30,11 @@ class Pattern:
     def __init__(self, order: Ints, interior: int, one: Ints, other: Ints) -> None:
         self.order, self.interior, self.size = order, interior, len(order)
         self.boundary = order[interior:]
-        self._rank = np.zeros(order.max(initial=0) + 1, np.int64)
-        self._rank[order] = np.arange(self.size)
+        self.rank = np.zeros(order.max(initial=0) + 1, np.int64)
+        self.rank[order] = np.arange(self.size)
         edge, near = np.meshgrid(self.boundary, self.boundary)
-        a = self._rank[np.concatenate([one, edge.ravel()])]
-        b = self._rank[np.concatenate([other, near.ravel()])]
+        a = self.rank[np.concatenate([one, edge.ravel()])]
+        b = self.rank[np.concatenate([other, near.ravel()])]
         column, row = np.minimum(a, b), np.maximum(a, b)
         self.start, self.row = _fill(
             offsets(np.bincount(column, minlength=self.size)), row[np.argsort(column)]
@@ -44,14 +44,14 @@ class Pattern:
 
     def locate(self, row: Ints, column: Ints) -> tuple[Ints, np.ndarray]:
         """The slot of each (row, column) or of its mirror image, and whether it is the mirror's."""
-        i, j = self._rank[row], self._rank[column]
+        i, j = self.rank[row], self.rank[column]
         below = np.searchsorted(self._keys, np.minimum(i, j) * self.size + np.maximum(i, j))
         return np.where(i == j, i, self.size + below), i < j
 
     def towards_boundary(self, nodes: Ints) -> Ints:
         """The interior columns of `nodes`, and all those that they are eliminated into."""
         found: set[int] = set()
-        for column in self._rank[nodes].tolist():
+        for column in self.rank[nodes].tolist():
             while column < self.interior and column not in found:
                 found.add(column)
                 first, end = self.start[column : column + 2]
@@ -147,6 +147,18 @@ class BlockMatrix:
             inverse[first:],
         )
         return inverse
+
+    def quadratic_forms(
+        self, inverse: Floats, which: Ints, nodes: Ints, weights: Floats, count: int
+    ) -> Floats:
+        """wᵀ A⁻¹ w for `count` sparse w, given `inverse_on_pattern`. Each w's nodes are coupled."""
+        p, order, first = self.pattern, np.argsort(which, kind="stable"), len(self._diagonal)
+        return _quadratic_forms(
+            self._shape,
+            (p.start, p.row, offsets(np.bincount(which, minlength=count)), p.rank[nodes[order]]),
+            (self._diagonal, self._lower, inverse[:first], inverse[first:], weights[order].ravel()),
+            p.interior,
+        )
 
     def dense_index(self, nodes: Ints) -> Ints:
         """Where each number of the dense matrix over `nodes`, all coupled, lies in `values`."""
@@ -395,3 +407,52 @@ def _invert_on_pattern(
         for p in range(first, end):
             _transpose(b, flipped, lower, p)
             _add_product(shape, z_diagonal, j, -1.0, flipped, 0, z_lower, p, False)
+
+
+@_inlined
+def _form(b: int, w: Floats, i: int, m: Floats, k: int, j: int) -> float:
+    """Row i of `w`, times block k of `m`, times row j."""
+    total, right = 0.0, _load(b, w, j * b, 1)
+    for r in range(b):
+        total += w[i * b + r] * _dot(b, _load(b, m, (k * b + r) * b, 1), right)
+    return total
+
+
+@compiled
+def _quadratic_forms(
+    shape: Shape, indices: tuple[Ints, ...], values: tuple[Floats, ...], interior: int
+) -> Floats:
+    """A w's own nodes are eliminated first.
+
+    Taken from the inverse alone, the current in a switch would be a tiny difference of variances.
+    """
+    b = len(shape)
+    start, row, first, column = indices
+    diagonal, lower, z_diagonal, z_lower, weights = values
+    w, found = np.zeros(b * (len(start) - 1)), np.zeros(len(first) - 1)
+    for n in range(len(found)):
+        j, last = len(start), -1
+        for k in range(first[n], first[n + 1]):
+            j, last = min(j, column[k]), max(last, column[k] if column[k] < interior else -1)
+            for r in range(b):
+                w[column[k] * b + r] += weights[k * b + r]
+        while j <= last:
+            found[n] += _form(b, w, j, diagonal, j, j)
+            known = _load(b, w, j * b, 1)
+            for p in range(start[j], start[j + 1]):
+                for r in range(b):
+                    w[row[p] * b + r] -= _dot(b, _load(b, lower, (p * b + r) * b, 1), known)
+            w[j * b : j * b + b] = 0
+            j = row[start[j]] if start[j + 1] > start[j] else len(start)
+        if j == len(start):
+            continue
+        for q in range(start[j] - 1, start[j + 1]):  # column j, and then each of its rows
+            i = j if q < start[j] else row[q]
+            found[n] += _form(b, w, i, z_diagonal, i, i)
+            s = start[i]
+            for p in range(q + 1, start[j + 1]):
+                while row[s] != row[p]:
+                    s += 1
+                found[n] += 2 * _form(b, w, row[p], z_lower, s, i)
+            w[i * b : i * b + b] = 0
+    return found

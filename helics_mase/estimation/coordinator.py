@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import Answer, Areas, AtRatings, Rounds
+from helics_mase.estimation.details import AreaDetails, Details
 from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.fit import START_PU, Fit
@@ -94,6 +96,18 @@ class Dso:
         """Something of the filter's that gives no estimate."""
         self._areas.open_step(step)
         return rounds
+
+    def details(self, step: int) -> Rounds[list[Details]]:
+        """Each area's, for the estimate that was last made."""
+        areas = self._areas
+        areas.open_step(step)
+        inverse: Sequence[np.ndarray | None] = [None] * areas.count
+        if self._settings.uncertainty:
+            yield from areas.solve(AreaResiduals.solve_linear)
+            inverse = areas.inverse("optimality")
+        answer = areas.ask_each(AreaDetails.details, inverse)
+        yield from areas.round()
+        return list(answer.each.values())
 
     def power_flow(self, step: int, tolerance_pu: float) -> Rounds[Estimate]:
         """The voltages that the pseudo-measurements give with no meter at all."""

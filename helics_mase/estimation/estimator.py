@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
+from itertools import compress
 from pathlib import Path
 from typing import IO, TypeVar
 
@@ -19,6 +20,7 @@ from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.ams import Ams
 from helics_mase.estimation.boundary import AtRatings, Rounds
 from helics_mase.estimation.coordinator import Dso
+from helics_mase.estimation.details import Details
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.learning import state_file
@@ -33,6 +35,7 @@ from helics_mase.network.areas import Partition, partition
 from helics_mase.network.model import Network
 
 _Result = TypeVar("_Result")
+_MEASURED = ("meter", "power")
 _INSTANT = 0.01  # seconds
 _LOOKED_BACK = (
     "the filter has already passed this time, so it was estimated alone; its power readings were "
@@ -66,8 +69,10 @@ class Estimator:
             raise InputError(f"step_seconds must be above zero, not {step_seconds}")
         self._parts, self._step_seconds = partition(network, areas), step_seconds
         self._start(simulator)
-        owner = self._parts.layout.element_area
-        self._element_rows = np.argsort(np.argsort(owner, kind="stable"))
+        self._element_rows, self._branch_rows = (
+            np.argsort(np.argsort(owner, kind="stable"))
+            for owner in (self._parts.layout.element_area, self._parts.branch_area)
+        )
 
     def _start(self, simulator: Simulator | None = None) -> None:
         parts, settings, step_seconds = self._parts, self.settings, self._step_seconds
@@ -75,6 +80,7 @@ class Estimator:
         self._dso = Dso(parts.layout, settings, step_seconds, simulator)
         self._router: Router | None = None
         self._roster, self._step = Roster(), 0
+        self._looked_back = False
         self._time: float | None = None
 
     @property
@@ -103,11 +109,30 @@ class Estimator:
         if age is not None or interval is not None:
             step = now - last if last is not None and now > last else usual
             timing = Timing.of(len(channels), age, interval, step)
-        if self.settings.learn and last is not None and now <= last:
+        self._looked_back = self.settings.learn and last is not None and now <= last
+        if self._looked_back:
             return self._look_back(channels, value, sigma, now, timing)
         self._read(channels, value, sigma, timing)
         self._time = now
-        return self._drive(self._dso.estimate(self._step, now))
+        estimate = self._drive(self._dso.estimate(self._step, now))
+        if estimate.rejected and estimate.converged and not count_used(channels, value, estimate):
+            message = f"every reading was rejected; the first, as {estimate.rejected[0].reason}"
+            return replace(estimate, converged=False, message=message)
+        return estimate
+
+    def details(self) -> Details:
+        """The flows and residuals of the last `estimate`, if it converged."""
+        if self._looked_back:
+            return self._forgetful.details()
+        found = drive(self._dso.details(self._step), self._areas)
+        flow, flow_sigma, power_sigma, _ = (
+            np.concatenate(each) for each in zip(*found, strict=True)
+        )
+        residual = np.full((self._count + 1, 2), np.nan)  # the last is for channels that are absent
+        for rows, area in zip(self._rows, found, strict=True):
+            residual[rows] = area.residual
+        rows = self._branch_rows
+        return Details(flow[rows], flow_sigma[rows], power_sigma[self._element_rows], residual[:-1])
 
     def power_flow(
         self,
@@ -220,7 +245,7 @@ class Estimator:
                 bound = [channels.take(rows.tolist()) for rows in self._rows]
             for area, own in zip(self._areas, bound, strict=True):
                 area.bind(own)
-        values, sigmas = self._router.check(value, sigma)
+        (values, sigmas), self._count = self._router.check(value, sigma), len(channels)
         if self.settings.learn:
             values, sigmas = np.append(values, np.nan), np.append(sigmas, np.nan)
         for area, rows in zip(self._areas, self._rows, strict=True):
@@ -231,6 +256,16 @@ class Estimator:
         estimate = drive(rounds, self._areas)
         power = np.concatenate([area.model.state.delivered for area in self._areas])
         return replace(estimate, power=power[self._element_rows])
+
+
+def count_used(
+    channels: Channels, value: ArrayLike, estimate: Estimate, roles: Sequence[str] = _MEASURED
+) -> int:
+    """How many readings of those roles were given and not rejected."""
+    given = compress(channels.kinds, np.isfinite(np.asarray(value, float)))
+    return sum(KINDS[kind].role in roles for kind in given) - sum(
+        KINDS[bad.kind].role in roles for bad in estimate.rejected
+    )
 
 
 def drive(rounds: Rounds[_Result], areas: Sequence[Ams]) -> _Result:

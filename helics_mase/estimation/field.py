@@ -173,11 +173,9 @@ class FieldState(AreaState):
 
     # The meters.
 
-    def residuals(self, voltage: Complexes) -> Floats:
-        value = self.meters.measure(voltage)[0]
-        if offset := self.unknowns.common[ANGLE]:
-            value = value + offset * self.meters.is_angle
-        return self.meters.difference(value, self.meter_value)
+    def fitted(self, voltage: Complexes) -> Floats:
+        value, offset = self.meters.measure(voltage)[0], self.unknowns.common[ANGLE]
+        return value + offset * self.meters.is_angle if offset else value
 
     def stated_meters(self) -> tuple[Floats, Floats]:
         """The present readings, none more precise than its last digit."""

@@ -286,6 +286,31 @@ class Optimality:
             )
         return self._variances
 
+    def spread(
+        self,
+        inverse: Floats,
+        by_node: tuple[Ints, Ints, Complexes, Complexes],
+        by_common: Floats,
+        by_position: tuple[Ints, Floats] | None = None,
+    ) -> Floats:
+        """-wᵀ K⁻¹ w for each of many w: the variance of a linear function of V and u.
+
+        `by_node` has, for each term, its w and its node, and its weights on V and on λ. All of one
+        w's nodes must be joined. `by_position` has the w and the weight for each tap and bank.
+        """
+        state, count = self._state, len(by_common)
+        taps, weight = by_position or (np.zeros(0, np.int64), np.zeros(0))
+        first, blocks = self._first + state.meters.count, self._blocks
+        common = first + state.unknowns.own + np.arange(blocks)
+        which = np.concatenate([by_node[0], taps, np.repeat(np.arange(count), blocks)])
+        node = np.concatenate([by_node[1], first + np.arange(len(taps)), np.tile(common, count)])
+        weights = [
+            np.column_stack(np.broadcast_arrays(*by_node[1:])[1:]).astype(complex).view(float),
+            np.outer(weight, [1, 0, 0, 0]),
+            by_common[:, : 4 * blocks].reshape(-1, 4),
+        ]
+        return -self.system.matrix.quadratic_forms(inverse, which, node, np.vstack(weights), count)
+
     def _pair_products(self, voltage: Complexes) -> tuple[Floats, Floats]:
         """For each pair of an element's ends, the outer products of B's p and of its q columns."""
         elements = self._state.elements

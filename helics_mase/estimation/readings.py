@@ -162,10 +162,10 @@ class Readings:
         if not np.array_equal(given, self._given):  # usually the same rows come each time
             self._given, self.power_rows = given, self._power_rows[given]
             self.power_state = self._state[self.power_rows]
-            self._power_scale = self._scale[self.power_rows]
+            self.power_scale = self._scale[self.power_rows]
             self.read = np.zeros(self.forecast.shape, bool)  # the states that have a reading
             self.read.ravel()[self.power_state] = True
-        rows, scale = self.power_rows, self._power_scale
+        rows, scale = self.power_rows, self.power_scale
         self.power_value = value[rows] * scale
         phases = np.flatnonzero(scale > 1) if self._any_by_phase else rows[:0]
         if len(phases):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,9 @@ _VOLTAGE_COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0.05, 0.85, 6
 _ERROR_COLOURS = LinearSegmentedColormap.from_list(
     "error", ["#86bde3", "#4f8fcb", "#9457b0", "#d12f4a", "#5c0a1a"]
 ).with_extremes(bad=_NO_VALUE)
+_LOADING_COLOURS = LinearSegmentedColormap.from_list(
+    "loading", ["#a9cfec", "#0b6bb5", "#6a4fc4", "#e08a00"]
+).with_extremes(over=style.ALARM, bad=_NO_VALUE)
 _FEW = 300  # buses or nodes, up to which each gets a dot
 _MOST_BARS = 1500  # in a panel; more only paint over each other
 _NEAR_PU = 0.02  # a limit farther from every voltage would only squeeze the profile
@@ -40,7 +44,10 @@ _LEGEND_AREAS = 9
 
 def area_map(results: Results) -> Figure:
     """The feeder by area, with its source and voltage meters."""
-    run = results.description
+    return draw_areas(results.description)
+
+
+def draw_areas(run: RunDescription) -> Figure:
     drawing = draw(run)
     figure, (panel,) = style.panels(style.HALF, _map_height(drawing))
     bus_area = np.zeros(len(drawing.xy), np.int64)
@@ -59,7 +66,13 @@ def area_map(results: Results) -> Figure:
 
 def voltage_map(results: Results, step: int | None = None) -> Figure:
     """The estimated voltage at a snapshot; by default, at the last one that converged."""
-    run, snapshot = results.description, _converged(results, step)
+    snapshot = _converged(results, step)
+    return draw_voltages(
+        results.description, snapshot, f"step {snapshot.step:,}" if snapshot else ""
+    )
+
+
+def draw_voltages(run: RunDescription, snapshot: Snapshot | None, when: str) -> Figure:
     drawing = draw(run)
     figure, (panel,) = style.panels(style.HALF, _map_height(drawing))
     if snapshot is None:
@@ -72,7 +85,18 @@ def voltage_map(results: Results, step: int | None = None) -> Figure:
         panel, drawing, shown, _VOLTAGE_COLOURS, Normalize(run.v_min_pu, run.v_max_pu)
     )
     _colour_bar(figure, shading, [panel], "pu: the lowest phase, or one above the limit", "both")
-    style.title(panel, f"Estimated voltage at step {snapshot.step:,}")
+    style.title(panel, f"Estimated voltage at {when}")
+    return figure
+
+
+def draw_loading(run: RunDescription, line_pct: Floats, transformer_pct: Floats) -> Figure:
+    """By bus: the loading of the line that feeds it, and of the transformers that it feeds."""
+    drawing = draw(run)
+    figure, (panel,) = style.panels(style.HALF, _map_height(drawing))
+    shading = _shaded(panel, drawing, line_pct, _LOADING_COLOURS, Normalize(0, 100))
+    panel.plot(*drawing.xy[transformer_pct > 100].T, "^", c=style.ALARM, mec="white", ms=9)
+    _colour_bar(figure, shading, [panel], "% of the rating; ▲ an overloaded transformer", "max")
+    style.title(panel, "Highest loading of each line")
     return figure
 
 
@@ -108,14 +132,22 @@ def voltage_profile(results: Results, step: int | None = None) -> Figure:
         figure, (panel,) = style.panels(style.WIDE, 1)
         style.note(panel, _NO_ESTIMATE)
         return figure
+    if snapshot.sigma_pu is not None:
+        return draw_profile(run, snapshot, f"step {snapshot.step:,}")
+    rms = _node_errors(results, power=2)[0] / 100 * live(np.abs(snapshot.voltage))
+    return draw_profile(
+        run, replace(snapshot, sigma_pu=rms), f"step {snapshot.step:,}", "RMS error"
+    )
+
+
+def draw_profile(run: RunDescription, snapshot: Snapshot, when: str, bar: str = "sigma") -> Figure:
+    assert snapshot.sigma_pu is not None
     nodes = np.flatnonzero(run.primary)
     phase = np.array([int(name.rpartition(".")[2]) - 1 for name in run.nodes[nodes].tolist()]) % 3
     along, unit = distance(run.tree, run.node_bus[nodes])
     v_pu = live(np.abs(snapshot.voltage))
     points = np.column_stack([along[run.node_bus], v_pu])
-    sigma_pu, bars = snapshot.sigma_pu, "±1.96 sigma"
-    if sigma_pu is None:
-        sigma_pu, bars = _node_errors(results, power=2)[0] / 100 * v_pu, "±1.96 RMS error"
+    sigma_pu, bars = snapshot.sigma_pu, f"±1.96 {bar}"
     figure, panels = style.panels(style.WIDE, 4.1, 1, len(set(phase)), sharex=True, sharey=True)
     low, high = np.fmin.reduce(v_pu[nodes]) - _NEAR_PU, np.fmax.reduce(v_pu[nodes]) + _NEAR_PU
     limits = [limit for limit in (run.v_min_pu, run.v_max_pu) if low < limit < high]
@@ -126,7 +158,7 @@ def voltage_profile(results: Results, step: int | None = None) -> Figure:
         at_bus[run.node_bus[own]] = own
         above = at_bus[run.tree.parent[run.node_bus[own]]]
         edges = np.stack([points[np.where(above < 0, own, above)], points[own]], axis=1)
-        colours = style.area_colours(run.node_area[own])
+        colours = style.area_colours(run.node_area[own] + (len(run.areas) == 1))
         some = slice(None, None, -(-len(own) // _MOST_BARS))
         (x, y), half = points[own[some]].T, SIGMAS_95 * sigma_pu[own[some]]
         pale = 1 - 0.3 * (1 - colours[some])
@@ -139,7 +171,7 @@ def voltage_profile(results: Results, step: int | None = None) -> Figure:
             panel.plot(points[own, 0], true_pu, "x", c=style.INK, ms=size, mew=size / 5, zorder=2)
         for limit in limits:
             panel.axhline(limit, color=style.ALARM, linewidth=0.9, linestyle="--")
-        style.title(panel, f"Phase {number + 1} at step {snapshot.step:,}")
+        style.title(panel, f"Phase {number + 1} at {when}")
         panel.set_xlabel(f"distance from the source ({unit})")
         panel.locator_params(axis="x", nbins=6)
     panels[0].set_ylabel("voltage (pu)")
@@ -181,8 +213,8 @@ def _by_bus(run: RunDescription, values: Floats, pick: np.ufunc) -> Floats:
 
 
 def _area_handles(run: RunDescription) -> list[Any]:
-    if len(run.areas) > _LEGEND_AREAS:
-        return []  # the colours repeat
+    if not 1 < len(run.areas) <= _LEGEND_AREAS:
+        return []  # there is only one colour, or they repeat
     colours = style.area_colours(np.arange(len(run.areas)))
     return [Line2D([], [], c=c, lw=3, label=a) for c, a in zip(colours, run.areas, strict=True)]
 

@@ -1,0 +1,184 @@
+"""The report on real readings, which have no truth to be scored against."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from helics_mase.arrays import Floats
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.files.series import typed_times
+from helics_mase.network.areas import partition
+from helics_mase.network.ratings import DEFAULT_AMPERES
+from helics_mase.network.tree import branch_buses
+from helics_mase.results import plots_feeder, style
+from helics_mase.results.description import RunDescription, describe
+from helics_mase.results.overview import CURVES, LIMITS_PU, Overview
+from helics_mase.results.page import render
+from helics_mase.results.verdict import Finding, count, some
+from helics_mase.results.violations import SIGMAS_95, Violations
+
+_ROWS, _DRAWN_METERS = 30, 25
+_BIASED, _ENOUGH = 2.0, 5  # a meter's mean residual in its sigmas, over so many readings
+# Each curve's title, unit and limit.
+_PANELS = {
+    "highest": ("Highest voltage", "pu", LIMITS_PU[1]),
+    "lowest": ("Lowest voltage", "pu", LIMITS_PU[0]),
+    "loading": ("Loading of the most loaded line or transformer", "%", 100.0),
+    "source_pu": ("Source voltage", "pu", None),
+    "load_level": ("Load level", "share of the ratings", None),
+}
+
+
+def overview_page(overview: Overview, failure: str) -> str:
+    network, table, meters = overview.network, overview.table, overview.residuals.worst_first()
+    voltmeters = [place for kind, place in overview.residuals.rows if kind == "v_pu"]
+    run = describe(
+        partition(network),
+        meter_nodes=np.array([KINDS["v_pu"].locate(network, p).row for p in voltmeters], np.int64),
+        steps=len(overview.times),
+        step_seconds=1,
+        start_seconds=0,
+        method="",
+    )
+    plots: dict[str, Callable[[], Figure]] = {}
+    if peak := overview.peak:
+        when = overview.times[peak.step]
+        plots = {
+            "voltage_map": partial(plots_feeder.draw_voltages, run, peak, when),
+            "loading_map": partial(_loading_map, overview, run),
+            "voltage_profile": partial(plots_feeder.draw_profile, run, peak, when),
+        }
+        for name, curves in (
+            ("voltage_range", ["highest", "lowest"]),
+            ("loading_range", ["loading"]),
+            ("model_range", ["source_pu", "load_level"]),
+        ):
+            known = np.isfinite(overview.curves).sum(axis=0)[:, 0]
+            if curves := [curve for curve in curves if known[CURVES.index(curve)]]:
+                plots[name] = partial(_over_time, overview, curves)
+    if drawn := [meter for meter in meters if np.isfinite(meter["rms"])][:_DRAWN_METERS]:
+        plots["residuals"] = partial(_residuals, drawn)
+    ratings = zip(table.names[table.injections :].tolist(), table.rated_amperes, strict=True)
+    return render(
+        "overview.html.j2",
+        run,
+        plots,
+        True,
+        overview=overview,
+        nodes=len(network.nodes),
+        failures=[Finding("Failed", "not every time has an estimate", failure)] * bool(failure),
+        findings=_findings(overview, meters),
+        meters=meters,
+        model=sorted(overview.model.items()),
+        ratings=dict(ratings),
+        default_amperes=DEFAULT_AMPERES,
+        most=_ROWS,
+    )
+
+
+def _findings(overview: Overview, meters: list[dict[str, Any]]) -> list[Finding]:
+    voltages, loading = overview.voltages.totals(), overview.loading.totals()
+    found = []
+    if voltages:
+        span = "{:.3f} to {:.3f} pu".format(
+            *(voltages[end]["v_pu"] for end in ("lowest", "highest"))
+        )
+        limits = "{:g} to {:g} pu".format(*LIMITS_PU)
+        found.append(_limits(overview.voltages, "Voltage", "node", f"outside {limits}", span))
+    if loading:
+        most = "at most {v_pu:.0f} %, in {node}".format(**loading["highest"])
+        found.append(_limits(overview.loading, "Loading", "element", "overloaded", most))
+    rejected = [meter for meter in meters if meter["rejected"]]
+    biased = [m for m in meters if abs(m["bias"]) > _BIASED and m["readings"] >= _ENOUGH]
+    total = sum(meter["rejected"] for meter in rejected)
+    for topic, which, headline, otherwise in (
+        ("Rejected", rejected, count(total, "reading"), "no reading was left out as bad data"),
+        ("Biased", biased, count(len(biased), "meter"), "no meter stays two sigmas to one side"),
+    ):
+        names = some([f"{meter['kind']} {meter['location']}" for meter in which])
+        found.append(Finding(topic, headline if which else "none", names or otherwise, bool(which)))
+    switched = [name for kind, name in overview.model if kind == "closed" and name[:5] == "Line."]
+    times = f"at {overview.field_times:,} of {count(len(overview.times), 'time')}"
+    detail = f"{times}{', with learning' * overview.learns}"
+    detail += f"; other switch states found: {some(switched)}" * bool(switched)
+    if overview.field_times:
+        return [*found, Finding("Model", "field model", detail, bool(switched))]
+    return [*found, Finding("Model", "exact model", "the feeder file was taken as true")]
+
+
+def _limits(found: Violations, topic: str, thing: str, state: str, detail: str) -> Finding:
+    outside, near = found.likely_outside(), found.count_possibly_outside()
+    detail += f"; {near:,} within 1.96 sigma of a limit" * bool(near)
+    headline = f"{count(len(outside), thing)} likely" if outside else f"no {thing} likely"
+    return Finding(topic, f"{headline} {state}", detail, bool(outside))
+
+
+def _loading_map(overview: Overview, run: RunDescription) -> Figure:
+    ends, parent = branch_buses(overview.network), run.tree.parent
+    lines, transformers = np.full((2, len(parent)), np.nan)
+    for branch, pct in zip(overview.table.branches.tolist(), overview.highest_pct, strict=True):
+        buses = ends[branch]
+        for bus in (bus for bus in buses if parent[bus] in buses):
+            lines[bus] = np.fmax(lines[bus], pct)
+            if not overview.network.branches.names[branch].startswith("Line."):
+                transformers[parent[bus]] = np.fmax(transformers[parent[bus]], pct)
+    return plots_feeder.draw_loading(run, lines, transformers)
+
+
+def _over_time(overview: Overview, curves: list[str]) -> Figure:
+    figure, panels = style.panels(style.WIDE, 0.8 + 1.9 * len(curves), len(curves), sharex=True)
+    time, zone = typed_times(overview.times[0], np.array(overview.seconds))
+    label = f"time ({zone})" if zone else ""
+    if time.dtype.kind == "M":
+        panels[-1].xaxis.set_major_locator(locator := AutoDateLocator())
+        panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        scale, unit = (3600, "h") if np.ptp(time) > 7200 else (1, "s")
+        time, label = time / scale, f"time ({unit})"
+    handles: dict[str, Any] = {}
+    for panel, curve in zip(panels, curves, strict=True):
+        value, sigma = np.array(overview.curves)[:, CURVES.index(curve)].T
+        low, high = value - SIGMAS_95 * sigma, value + SIGMAS_95 * sigma
+        title, unit, limit = _PANELS[curve]
+        few = len(time) <= 30
+        width = 1.1 if len(time) < 1000 else 0.5
+        (handles["estimate"],) = panel.plot(
+            time, value, "-" + "." * few, c=style.ESTIMATE, lw=width
+        )
+        handles["±1.96 sigma"] = panel.fill_between(time, low, high, fc="#b6d3e9", lw=0)
+        if few:  # a band between so few points is hard to see
+            panel.vlines(time, low, high, colors="#b6d3e9", linewidth=3, zorder=1)
+        if limit is not None:
+            handles["limit"] = panel.axhline(limit, color=style.ALARM, lw=0.9, ls="--")
+        style.title(panel, title)
+        panel.set_ylabel(unit)
+        panel.margins(y=0.1)
+    panels[-1].set_xlabel(label)
+    for name, handle in handles.items():
+        handle.set_label(name)
+    style.legend(figure, list(handles.values()))
+    return figure
+
+
+def _residuals(meters: list[dict[str, Any]]) -> Figure:
+    figure, (panel,) = style.panels(style.WIDE, 1.1 + 0.21 * len(meters))
+    bias, rms = (np.array([meter[key] for meter in meters]) for key in ("bias", "rms"))
+    scatter: Floats = np.sqrt(np.maximum(rms**2 - bias**2, 0))
+    rows = np.arange(len(meters))
+    colours = [style.ALARM if meter["rejected"] else style.ESTIMATE for meter in meters]
+    panel.axvspan(-SIGMAS_95, SIGMAS_95, color="#eef3f8", zorder=0)
+    panel.hlines(rows, bias - scatter, bias + scatter, colors=colours, linewidth=1.5)
+    panel.scatter(bias, rows, color=colours, s=18, zorder=3)
+    names = [f"{meter['kind']} {meter['location']}"[:48] for meter in meters]
+    panel.set_yticks(rows, names, parse_math=False)
+    panel.set(ylim=(len(meters) - 0.5, -0.5), xlabel="reading less estimate, in the meter's sigmas")
+    if np.max(np.abs(bias) + scatter) > 12:
+        panel.set_xscale("symlog", linthresh=4)
+    style.title(panel, "Mean residual ± its standard deviation; red if a reading was rejected")
+    return figure
