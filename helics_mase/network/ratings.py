@@ -8,8 +8,6 @@ from helics_mase.arrays import Floats
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
 
-DEFAULT_AMPERES = 400.0  # what OpenDSS gives a line whose file says nothing
-
 
 def rated_amperes(circuit: Circuit, network: Network) -> Floats:
     """By branch: a line's `NormAmps`, or a transformer's first winding at its nameplate kVA.

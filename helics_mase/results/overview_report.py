@@ -14,7 +14,6 @@ from helics_mase.arrays import Floats
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.files.series import typed_times
 from helics_mase.network.areas import partition
-from helics_mase.network.ratings import DEFAULT_AMPERES
 from helics_mase.network.tree import branch_buses
 from helics_mase.results import plots_feeder, style
 from helics_mase.results.description import RunDescription, describe
@@ -24,6 +23,7 @@ from helics_mase.results.verdict import Finding, count, some
 from helics_mase.results.violations import SIGMAS_95, Violations
 
 _ROWS, _DRAWN_METERS = 30, 25
+_DEFAULT_AMPERES = 400.0  # what OpenDSS gives a line whose file says nothing
 _BIASED, _ENOUGH = 2.0, 5  # a meter's mean residual in its sigmas, over so many readings
 # Each curve's title, unit and limit.
 _PANELS = {
@@ -77,7 +77,7 @@ def overview_page(overview: Overview, failure: str) -> str:
         meters=meters,
         model=sorted(overview.model.items()),
         ratings=dict(ratings),
-        default_amperes=DEFAULT_AMPERES,
+        default_amperes=_DEFAULT_AMPERES,
         most=_ROWS,
     )
 
