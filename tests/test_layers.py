@@ -18,6 +18,7 @@ LAYERS = [
     "scenario",
     "simulation",
     "analysis",
+    "audit",
     "federates",
     "federation",
     "oedisi",

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from helics_mase import __version__
-from helics_mase.cli import analysis, estimate, federation, feeders, oedisi, results
+from helics_mase.cli import analysis, audit, estimate, federation, feeders, oedisi, results
 from helics_mase.errors import MaseError, MaseWarning
 
 _COMMANDS = (
@@ -21,6 +21,7 @@ _COMMANDS = (
     results.report,
     results.export,
     estimate.estimate,
+    audit.audit,
     analysis.inspect,
     analysis.place,
     analysis.study,

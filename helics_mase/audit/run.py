@@ -1,0 +1,108 @@
+"""The audit from end to end: a feeder and readings files in, findings out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from helics_mase.audit.findings import Finding, Writer
+from helics_mase.audit.history import read_history
+from helics_mase.audit.screening import Stuck, screen
+from helics_mase.audit.search import Search, Verdict
+from helics_mase.audit.wiring import Wiring
+from helics_mase.network.circuit import Circuit
+from helics_mase.network.reader import read_network
+from helics_mase.network.windings import winding_taps
+
+_CLEAR_ODDS = 20  # for the filed phase against each other one, from the readings alone
+_CLEAR_STEP = 4  # standard deviations in a tap step
+_UNRESPONSIVE = 0.99
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """Of the things that one check applies to, those that the readings cannot settle."""
+
+    total: int
+    unmetered: list[str]  # with no usable voltage meter
+    unclear: list[str]
+
+
+@dataclass(frozen=True)
+class Audit:
+    findings: list[Finding]  # most certain first
+    times: int
+    meters: int
+    unused_meters: list[str]
+    noise: float  # the median meter's scatter about the mended model, as a share of its reading
+    taps: Coverage  # of the service transformers
+    transformer_phases: Coverage
+    customer_phases: Coverage
+
+
+def audit_feeder(
+    circuit: Circuit, readings: Sequence[Path], least: float = 0.9, tap_step: float = 0.025
+) -> Audit:
+    """List what is wrong with a chance of at least `least`. `tap_step` is a ratio."""
+    taps = winding_taps(circuit)
+    network = read_network(circuit)
+    history = read_history(network, readings)
+    wiring = Wiring(network, history, taps)
+    v_pu, stuck = screen(history, wiring)
+    search = Search(wiring, history, v_pu, tap_step)
+    search.run()
+    if len(flat := search.unresponsive()):
+        for meter in flat.tolist():
+            read = v_pu[meter, np.isfinite(v_pu[meter])]
+            stuck.append(Stuck(meter, _UNRESPONSIVE, float(read.mean()), 0, len(read)))
+        v_pu[flat] = np.nan
+        search = Search(wiring, history, v_pu, tap_step)
+        search.run()
+
+    writer = Writer(wiring, history, least, tap_step)
+    findings = [finding for verdict in search.verdicts for finding in writer.findings(verdict)]
+    findings += [writer.stuck(meter) for meter in stuck if meter.chance >= least]
+    findings.sort(key=lambda finding: (-finding.certainty, finding.element))
+    named = {(finding.kind, finding.element) for finding in findings}
+    verdicts = {verdict.connection: verdict for verdict in search.verdicts}
+
+    def coverage(check: str, kind: str) -> Coverage:
+        due = [c for c in wiring.connections if c.kind == kind]
+        due = [c for c in due if check == "tap" or len(c.options) > 1]
+        open_ = [c for c in due if (check, c.name) not in named]
+        clear = _phase_is_clear if check == "phase" else lambda v: _tap_is_clear(v, tap_step)
+        return Coverage(
+            len(due),
+            [c.name for c in open_ if c not in verdicts],
+            [c.name for c in open_ if c in verdicts and not clear(verdicts[c])],
+        )
+
+    set_aside = {meter.meter for meter in stuck}
+    return Audit(
+        findings=findings,
+        times=v_pu.shape[1],
+        meters=int(search.used.sum()),
+        unused_meters=[
+            str(history.meters[meter])
+            for meter in np.flatnonzero(~search.used)
+            if meter not in set_aside
+        ],
+        noise=float(np.sqrt(np.median(search.judge.swings.noise[search.used]))),
+        taps=coverage("tap", "transformer"),
+        transformer_phases=coverage("phase", "transformer"),
+        customer_phases=coverage("phase", "customer"),
+    )
+
+
+def _phase_is_clear(verdict: Verdict) -> bool:
+    fit = verdict.evidence.log_likelihood
+    return bool((fit[0] - fit[1:] > np.log(_CLEAR_ODDS)).all())
+
+
+def _tap_is_clear(verdict: Verdict, step: float) -> bool:
+    if not verdict.evidence.offsets or verdict.wrong_tap > 0.05:
+        return False
+    return bool(_CLEAR_STEP * verdict.evidence.level_sigma[verdict.choice] < step)

@@ -1,0 +1,84 @@
+"""`audit`."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import click
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def _a_number(context: click.Context, option: click.Parameter, value: float) -> float:
+    if math.isnan(value):  # which passes every range
+        raise click.BadParameter("nan is not a number.")
+    return value
+
+
+@click.command()
+@click.argument("feeder")
+@click.argument("readings", type=_FILE, nargs=-1, required=True)
+@click.option(
+    "--out",
+    type=_FILE,
+    default="audit.csv",
+    show_default=True,
+    metavar="CSV",
+    help="The table of findings to write.",
+)
+@click.option(
+    "--edits",
+    type=_FILE,
+    metavar="DSS",
+    help="The OpenDSS edits to write.  [default: <out stem>.dss, beside the table]",
+)
+@click.option(
+    "--min-certainty",
+    type=click.FloatRange(0.5, 0.99),
+    callback=_a_number,
+    default=0.9,
+    show_default=True,
+    metavar="P",
+    help="List what is wrong with at least this chance.",
+)
+@click.option(
+    "--tap-step",
+    type=click.FloatRange(1, 10),
+    callback=_a_number,
+    default=2.5,
+    show_default=True,
+    metavar="PERCENT",
+    help="The step between the service transformers' fixed taps.",
+)
+def audit(
+    feeder: str,
+    readings: tuple[Path, ...],
+    out: Path,
+    edits: Path | None,
+    min_certainty: float,
+    tap_step: float,
+) -> None:
+    """Find wrong taps, phases and meters from smart-meter readings.
+
+    FEEDER is an OpenDSS master file, or a name from `helics-mase feeders list`; it is never
+    changed. READINGS are CSV files of time,kind,location,value,sigma, which are merged by time.
+    They need the customers' voltages and powers, ideally for two weeks or more.
+
+    \b
+    Example:
+      helics-mase audit my_feeder.dss voltages.csv powers.csv --out findings.csv
+    """
+    from helics_mase.audit.output import check_outputs, summary, write
+    from helics_mase.audit.run import audit_feeder
+    from helics_mase.feeders.catalog import resolve
+    from helics_mase.network.circuit import open_circuit
+
+    piped = out.is_relative_to("/dev")
+    script = edits or (Path("audit.dss") if piped else out.parent / f"{out.stem}.dss")
+    circuit = open_circuit(resolve(feeder))
+    check_outputs(out, script, [*circuit.files, *readings], edits is not None)
+    found = audit_feeder(circuit, readings, min_certainty, tap_step / 100)
+    write(found, out, script)
+    for line in summary(found, out, script):
+        click.echo(line, err=piped or script.is_relative_to("/dev"))
