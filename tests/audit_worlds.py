@@ -37,6 +37,7 @@ class World:
     gaps: float = 0.0
     samples: int = 1  # power flows in each reading's mean
     edits: tuple[str, ...] = ()  # further differences of the world from the file
+    file_edits: tuple[str, ...] = ()  # and of the file from the world
 
 
 @dataclass
@@ -68,14 +69,59 @@ def read_profiles(path):
     return {name.lower(): column for name, column in zip(header[1:], columns, strict=True)}
 
 
+def write_suburb(path, poles=12, homes=1, names=None):
+    """A trunk with a transformer on each phase of every pole, and a lateral on phase A at its end.
+
+    `names` gives some transformers other names, as a script would spell them.
+    """
+    lines = [
+        "Clear",
+        "New Circuit.suburb bus1=p0 basekv=12.47 pu=1.03 r1=0.3 x1=1.2 r0=0.5 x0=2",
+        "New LineCode.trunk nphases=3 r1=0.4 x1=0.45 r0=0.9 x0=1.5 units=km",
+        "New LineCode.spur nphases=1 r1=0.9 x1=0.7 r0=0.9 x0=0.7 units=km",
+        "New LineCode.drop nphases=2 r1=0.5 x1=0.1 r0=0.8 x0=0.2 units=km",
+    ]
+    places = []
+    for n in range(1, poles + 1):
+        lines.append(f"New Line.p{n} bus1=p{n - 1} bus2=p{n} linecode=trunk length=1 units=km")
+        places += [(f"{n}{letter}", f"p{n}.{phase}") for phase, letter in enumerate("abc", 1)]
+    for n, near in enumerate([f"p{poles}", "l1", "l2"], 1):
+        lines.append(f"New Line.l{n} bus1={near}.1 bus2=l{n}.1 linecode=spur length=0.3 units=km")
+        places.append((f"l{n}", f"l{n}.1"))
+    for name, place in places:
+        lines.append(
+            f"New {(names or {}).get(name, f'Transformer.t{name}')} phases=1 windings=3 "
+            f"buses=[{place} s{name}.1.0 s{name}.0.2] kvs=[7.2 0.12 0.12] kvas=[75 75 75] "
+            "%rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4"
+        )
+        for home in (f"h{name}{n}" for n in range(homes)):
+            lines += [
+                f"New Line.{home} bus1=s{name}.1.2 bus2={home}.1.2 linecode=drop length=0.02 "
+                "units=km",
+                f"New Load.{home} bus1={home}.1.2 phases=2 kv=0.208 kw={60 / homes} pf=0.95",
+            ]
+    lines += ["Set VoltageBases=[12.47 0.208]", "CalcVoltageBases", ""]
+    path.write_text("\n".join(lines), encoding="utf-8")
+    return path
+
+
+def load_voltages(*commands):
+    """The per-unit voltage of each load's first conductor, at its rating and with taps held."""
+    circuit = opened(*commands, "Set ControlMode=off MaxIterations=100", "Solve").ActiveCircuit
+    assert circuit.Solution.Converged
+    by_node = dict(zip(circuit.AllNodeNames, circuit.AllBusVmagPu, strict=True))
+    firsts = [_terminals(circuit.ActiveCktElement)[0] for _ in circuit.Loads]
+    return np.array([by_node[f"{bus}.{nodes[0]}"] for bus, nodes in firsts])
+
+
 def make(master, folder, seed, world, profiles=None):
-    """Write a feeder file and its readings. Loads take their own profile, or else another's shape."""
+    """Write a feeder file and its readings. A load with no profile takes another's shape."""
     rng, folder = np.random.default_rng(seed), Path(folder)
     redirect = f'Redirect "{Path(master).resolve()}"'
     survey = _Survey(opened(redirect, "Set MaxControlIter=200 MaxIterations=100", "Solve"))
     edits, faults, moved = _faults(survey, world, rng)
     made = Made(folder / "feeder.dss", folder / "readings.csv", [redirect, *world.edits], faults)
-    made.feeder.write_text("\n".join([redirect, *edits * world.in_file, ""]))
+    made.feeder.write_text("\n".join([redirect, *edits * world.in_file, *world.file_edits, ""]))
     made.truth += edits * (not world.in_file)
 
     meters = {}  # from the location in the readings to the nodes that are really read

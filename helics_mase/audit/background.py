@@ -19,7 +19,7 @@ from helics_mase.arrays import Bools, Floats, Ints
 from helics_mase.audit.prediction import Prediction
 
 LEAST_NOISE = 2e-4  # no feeder model is better than this, whatever the meters
-LEAST_OFFSET = 1e-4
+LEAST_OFFSET = 5e-5
 SLIGHT = 1.5e-3  # the size of an offset that is unusual, yet no fault
 _SPIKE = 6.0  # standard deviations
 _SIGMA_PER_MAD = 1.4826
@@ -99,9 +99,10 @@ class Swings:
                 self._covariance = spread + unsure
             self._estimate(self.own.rest + common)
         self.variance = self._covariance.diagonal()
+        self._usual_precision = self._precision.mean(axis=0)
 
-    def without(self, meters: Ints) -> Floats:
-        """(K, T): the swings as all other meters show them."""
+    def without(self, meters: Ints) -> tuple[Floats, Floats]:
+        """The swings as all other meters show them, and their covariance at a usual time."""
         patterns, weight = self._patterns[meters], self.seen[meters].T / self.noise[meters]
         pull = weight * (self._signal[meters].T - self._swing @ patterns.T)
         if len(meters) < patterns.shape[1]:  # the same downdate, in the smaller dimension
@@ -111,7 +112,8 @@ class Swings:
         else:
             theirs = np.array([(patterns.T * row) @ patterns for row in weight])
             change = np.linalg.solve(self._precision - theirs, (pull @ patterns)[..., None])
-        return (self._swing - change[..., 0]).T
+        usual = self._usual_precision - (patterns.T * weight.mean(axis=0)) @ patterns
+        return (self._swing - change[..., 0]).T, np.linalg.inv(usual)
 
     def _estimate(self, signal: Floats) -> None:
         patterns, used = self._patterns, self.seen.any(axis=1)
@@ -136,7 +138,7 @@ class Levels:
 
     def __init__(self, swings: Swings, prediction: Prediction, siblings: Ints) -> None:
         """`siblings` counts the meters of each one's service, whose errors are not independent."""
-        own, used = swings.own, swings.seen.any(axis=1)
+        own, used = swings.own, swings.seen.sum(axis=1) > 0
         self._level, self._patterns = own.level, prediction.patterns[: len(used)]
         level, patterns = self._level, self._patterns
         known = own.level_variance + own.unread_variance + prediction.unmetered_drop**2
@@ -166,7 +168,8 @@ class Levels:
     def without(self, meters: Ints) -> tuple[Floats, Floats]:
         """The lasting parts as all other meters show them, and their covariance."""
         theirs = self._patterns[meters].T * self._weight[meters]
-        covariance = np.linalg.inv(self._precision - theirs @ self._patterns[meters])
+        precision: Floats = self._precision - theirs @ self._patterns[meters]
+        covariance = np.linalg.inv(precision)
         return covariance @ (self._pull - theirs @ self._level[meters]), covariance
 
     @cached_property

@@ -18,6 +18,7 @@ class Others(NamedTuple):
     """The patterns' swings and lasting parts, with some meters left out."""
 
     swing: Floats  # (K, T)
+    swing_covariance: Floats  # (K, K)
     lasting: Floats  # (K,)
     covariance: Floats  # (K, K) of `lasting`
 
@@ -43,7 +44,7 @@ class Judge:
         self.levels = Levels(self.swings, prediction, siblings)
 
     def without(self, meters: Ints) -> Others:
-        return Others(self.swings.without(meters), *self.levels.without(meters))
+        return Others(*self.swings.without(meters), *self.levels.without(meters))
 
     def weigh(
         self,
@@ -70,25 +71,28 @@ class Judge:
 
         noise, prior = self.swings.noise[meters], self.swings.slope_prior[meters]
         remainder = self.levels.load_scale * prediction.remainder
+        unmetered = prediction.unmetered_drop[meters] ** 2
         usual, weight = self.levels.offset**2, 1 / noise / (1 / noise).sum()
+        mean_loading, several = weight @ loading, len(meters) > 1
         offsets, level, level_sigma = [], np.zeros(len(options)), np.zeros(len(options))
         for option, row in enumerate(options.tolist() if settings else ()):
             assert settings is not None
             fit = fit_own(residual[option], seen, prediction.drop[meters], noise, prior)
             offset = fit.level - loading[option] @ others.lasting + shift
-            mean_loading = weight @ loading[option]
-            own = fit.level_variance + usual + fit.unread_variance * (len(meters) > 1)
-            own += (prediction.unmetered_drop[meters] ** 2) * (len(meters) > 1)
-            shared = mean_loading @ others.covariance @ mean_loading + remainder[row] + usual
-            shared += unread[option] + weight @ prediction.unmetered_drop[meters] ** 2
+            own = fit.level_variance + usual + (fit.unread_variance + unmetered) * several
+            shared = mean_loading[option] @ others.covariance @ mean_loading[option]
+            shared += remainder[row] + unread[option] + weight @ unmetered
             # The part of a level's error that comes from its slope is much the same in a service.
             by_slope = fit.level_variance - noise / np.maximum(seen.sum(axis=1), 1)
-            shared += by_slope.mean() * (len(meters) > 1)
+            shared += (usual + by_slope.mean()) * several
             slight = self.levels.slight_share
             offsets.append(explain(offset, own, shared, self._bus[meters], settings, slight))
             log_likelihood[option] += offsets[-1].log_likelihood
             level[option] = weight @ offset
             level_sigma[option] = np.sqrt(shared + weight**2 @ own)
+        unseen = ((mean_loading @ others.swing_covariance) * mean_loading).sum(axis=1)
+        if not dead[0] and _is_excused(scatter**2, unseen):
+            log_likelihood[~dead] = log_likelihood[0]
         readings = int(seen.any(axis=0).sum())
         return Evidence(meters, readings, log_likelihood, scatter, offsets, level, level_sigma)
 
@@ -116,6 +120,15 @@ class Judge:
         repeats = _redundancy(fit.rest[best], fit.rest - fit.rest[best])
         log_likelihood = -times / 2 * np.log(variance / variance[best]) / np.where(dead, 1, repeats)
         return log_likelihood, fit.rest.std(axis=1), fit.unread_variance
+
+
+def _is_excused(variance: Floats, unseen: Floats) -> bool:
+    """Whether the filed phase fits badly only by swings that no other meter could have shown.
+
+    The only meter behind a regulator whose taps are not reported is the usual case.
+    """
+    best = variance.argmin()
+    return bool(unseen[0] - unseen[best] > max(variance[0] - variance[best], variance[best]) / 3)
 
 
 def _redundancy(noise: Floats, signals: Floats) -> Floats:

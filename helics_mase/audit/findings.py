@@ -73,8 +73,8 @@ class Writer:
             )
         else:
             evidence = (
-                f"Its {stuck.readings:,} readings stay near {stuck.value:.4f} pu, and do not follow "
-                "the swings that the other meters show."
+                f"Its {stuck.readings:,} readings stay near {stuck.value:.4f} pu, and do not "
+                "follow the swings that the other meters show."
             )
         name, found = str(self._history.meters[stuck.meter]), f"{stuck.value:.4f} pu"
         return Finding("stuck_meter", name, stuck.chance, "", found, evidence)
@@ -92,9 +92,8 @@ class Writer:
                 f"{evidence.scatter[0]:.3%} about {was}"
             )
             if evidence.offsets and verdict.wrong_tap < 0.5:
-                words += (
-                    f", and lies {evidence.level[choice]:+.2%} and {evidence.level[0]:+.2%} off"
-                )
+                words += f". Its level is off by {evidence.level[choice]:+.2%} on {now}"
+                words += f" and by {evidence.level[0]:+.2%} on {was}"
             words += "."
         for option, chance in enumerate(verdict.chance.tolist()):
             if option not in (0, choice) and chance >= _WORTH_A_WORD:
@@ -146,7 +145,7 @@ class Writer:
         else:
             words += ", which is no whole tap step, so check its rated voltages too."
         if meters <= 1:
-            words += " With one meter behind it, a bias of just that size would look the same."
+            words += " With one meter behind it, the readings cannot tell this from a biased meter."
         changed = [
             setting
             for winding, (old, new) in enumerate(zip(connection.taps, taps, strict=True), 1)
@@ -176,7 +175,9 @@ class Writer:
         elif verdict.wrong_tap >= _WORTH_A_WORD:
             words += f" Its transformer's ratio may be wrong instead ({verdict.wrong_tap:.0%})."
         else:
-            words += " That is no whole tap step, but a wrong ratio would look the same."
+            words += (
+                " That is no whole tap step, but the readings cannot tell it from a wrong ratio."
+            )
         certainty, found = float(verdict.biased[rows].max()), f"{100 * np.expm1(bias):+.2f} %"
         return Finding("biased_meter", first, certainty, "", found, _spaced(words))
 

@@ -17,7 +17,7 @@ from helics_mase.estimation.routing import position_fault
 from helics_mase.files.readings import Snapshot, read_readings
 from helics_mase.network.model import GROUND, Network, offsets
 
-FEWEST_TIMES = 48
+FEWEST_TIMES = 24
 _MOST_TIMES = 1500  # more are averaged over intervals, which bounds the memory
 _INTERVALS = (2, 5, 15, 60, 300, 900, 1800, *(3600 * 2**n for n in range(40)))  # seconds
 _LIVE_PU = (0.5, 1.5)  # outside this a voltage is an outage or a fill value

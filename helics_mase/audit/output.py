@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from helics_mase.audit.findings import Edit, Finding
 from helics_mase.audit.run import Audit, Coverage
@@ -16,47 +18,71 @@ _HEADING = "! Edits proposed by helics-mase audit."
 _MOST_CERTAIN = 0.999  # beyond it, the model's assumptions matter more than the statistics
 _QUOTES = ('""', "''", "[]", "()", "{}")
 _PRINTED, _NAMED = 20, 5
+_UNUSED = "too few readings, dead in the file, or between two transformers"
 
 
-def check_outputs(table: Path, edits: Path, inputs: Iterable[Path], edits_named: bool) -> None:
+class Outputs(NamedTuple):
+    """Each is named after its option."""
+
+    out: Path
+    edits: Path
+    unchecked: Path | None
+
+
+def check_outputs(outputs: Outputs, inputs: Iterable[Path], edits_named: bool) -> None:
     """Refuse outputs that would overwrite an input, each other, or a script of the user's."""
-    for source in inputs:
-        for target, option in ((table, "--out"), (edits, "--edits")):
-            if _same_file(target, source):
-                cause = f"is an input, and would be overwritten; choose another {option}"
-                raise InputError(cause, target)
-    if _same_file(table, edits) and not table.is_char_device():
-        raise InputError("would hold both the table and the edits; end --out in .csv", table)
-    if not edits_named and edits.is_file():
-        with edits.open("rb") as file:
-            if file.read(len(_HEADING)) not in (b"", _HEADING.encode()):
-                cause = "is not from an audit, and would be overwritten; name a file with --edits"
-                raise InputError(cause, edits)
+    taken = dict.fromkeys(inputs, "is an input, and would be overwritten")
+    for option, target in outputs._asdict().items():
+        if target and not target.is_char_device():
+            for other, cause in taken.items():
+                if _same_file(target, other):
+                    raise InputError(f"{cause}; choose another --{option}", target)
+            taken[target] = f"is already the file of --{option}"
+    if not edits_named and outputs.edits.is_file():
+        with suppress(OSError), outputs.edits.open("rb") as file:
+            if file.read(len(_HEADING)) in (b"", _HEADING.encode()):
+                return
+        cause = "is not from an audit, and would be overwritten; name a file with --edits"
+        raise InputError(cause, outputs.edits)
 
 
-def write(audit: Audit, table: Path, edits: Path) -> None:
-    with replacing(table) as rows, replacing(edits) as script:
-        rows.write("certainty,finding,element,filed,found,evidence\n")
-        for finding in audit.findings:
-            texts = finding.kind, finding.element, finding.filed, finding.found, finding.evidence
-            rows.write(",".join([_certainty(finding), *map(cell, texts)]) + "\n")
+def write(audit: Audit, outputs: Outputs) -> None:
+    with replacing(outputs.out) as table, replacing(outputs.edits) as script:
+        table.write("certainty,finding,element,filed,found,evidence\n")
+        for f in audit.findings:
+            table.write(_row(_certainty(f), f.kind, f.element, f.filed, f.found, f.evidence))
         script.writelines(line + "\n" for line in _script(audit.findings))
+        if outputs.unchecked:
+            with replacing(outputs.unchecked) as rest:
+                rest.write("check,element,reason\n")
+                for coverage in audit.coverage:
+                    for reason, names in _reasons(coverage):
+                        rest.writelines(_row(coverage.check, name, reason) for name in names)
+                rest.writelines(_row("meter", name, _UNUSED) for name in audit.unused_meters)
 
 
-def summary(audit: Audit, table: Path, edits: Path) -> Iterator[str]:
+def summary(audit: Audit, outputs: Outputs) -> Iterator[str]:
     yield (
         f"Compared {count(audit.meters, 'voltage meter')} at {count(audit.times, 'time')} with the "
         f"feeder; they scatter by {100 * audit.noise:.2f} %"
     )
     yield from _top(audit.findings) if audit.findings else ["Found nothing that is probably wrong"]
-    yield from _unchecked("Taps", "service transformer", audit.taps)
-    yield from _unchecked("Phases", "single-phase transformer", audit.transformer_phases)
-    yield from _unchecked("Phases", "metered single-phase customer", audit.customer_phases)
+    for coverage in audit.coverage:
+        left, things = coverage.unmetered + coverage.unclear, count(coverage.total, coverage.things)
+        if left:
+            yield f"Could not check the {coverage.check} of {len(left):,} of {things}"
+            yield from (f"  {reason}: {_some(names)}" for reason, names in _reasons(coverage))
+        elif coverage.total:
+            yield f"Checked the {coverage.check} of {things}"
     if audit.unused_meters:
         unused = count(len(audit.unused_meters), "voltage meter")
-        why = "too few readings, dead in the file, or between two transformers"
-        yield f"Left out {unused} ({why}): {_some(audit.unused_meters)}"
-    yield f"Wrote {count(len(audit.findings), 'finding')} to {table}, and edits to review to {edits}"
+        yield f"Left out {unused} ({_UNUSED}): {_some(audit.unused_meters)}"
+    findings = count(len(audit.findings), "finding")
+    yield f"Wrote {findings} to {outputs.out}, and edits to review to {outputs.edits}"
+
+
+def _row(*texts: str) -> str:
+    return ",".join(map(cell, texts)) + "\n"
 
 
 def _same_file(one: Path, other: Path) -> bool:
@@ -121,17 +147,13 @@ def _top(findings: list[Finding]) -> Iterator[str]:
         yield f"and {len(findings) - _PRINTED:,} more"
 
 
-def _unchecked(check: str, thing: str, coverage: Coverage) -> Iterator[str]:
-    if not coverage.total:
-        return
-    left = len(coverage.unmetered) + len(coverage.unclear)
-    yield f"{check}: {left:,} of {count(coverage.total, thing)} could not be checked"
+def _reasons(coverage: Coverage) -> Iterator[tuple[str, list[str]]]:
     if coverage.unmetered:
-        yield f"  no usable voltage meter: {_some(coverage.unmetered)}"
+        yield "no usable voltage meter", coverage.unmetered
     if coverage.unclear:
-        yield f"  the readings do not settle it: {_some(coverage.unclear)}"
+        yield "the readings do not settle it", coverage.unclear
 
 
 def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    more = f" and {len(names) - _NAMED:,} more (see --unchecked)" if len(names) > _NAMED else ""
     return _printable(", ".join(names[:_NAMED]) + more)

@@ -50,7 +50,7 @@ def fill_demand(network: Network, history: History) -> Demand:
     element = injections.leg_element
     rated = injections.rated[element] / injections.legs[element, None]
     is_load, read = injections.sign[element] < 0, np.isfinite(kw)
-    metered = read.any(axis=1)
+    metered = read.sum(axis=1) > 0
     usual = np.nansum(kw, axis=1) / np.maximum(read.sum(axis=1), 1)
     shape = np.ones(kw.shape)
     for kind in (is_load, ~is_load):

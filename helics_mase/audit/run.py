@@ -19,13 +19,15 @@ from helics_mase.network.windings import winding_taps
 
 _CLEAR_ODDS = 20  # for the filed phase against each other one, from the readings alone
 _CLEAR_STEP = 4  # standard deviations in a tap step
-_UNRESPONSIVE = 0.99
+_UNRESPONSIVE = 0.99  # that test gives only a yes or a no
 
 
 @dataclass(frozen=True)
 class Coverage:
     """Of the things that one check applies to, those that the readings cannot settle."""
 
+    check: str  # "tap" or "phase"
+    things: str  # such as "service transformer"
     total: int
     unmetered: list[str]  # with no usable voltage meter
     unclear: list[str]
@@ -38,13 +40,11 @@ class Audit:
     meters: int
     unused_meters: list[str]
     noise: float  # the median meter's scatter about the mended model, as a share of its reading
-    taps: Coverage  # of the service transformers
-    transformer_phases: Coverage
-    customer_phases: Coverage
+    coverage: list[Coverage]
 
 
 def audit_feeder(
-    circuit: Circuit, readings: Sequence[Path], least: float = 0.9, tap_step: float = 0.025
+    circuit: Circuit, readings: Sequence[Path], least: float = 0.75, tap_step: float = 0.025
 ) -> Audit:
     """List what is wrong with a chance of at least `least`. `tap_step` is a ratio."""
     taps = winding_taps(circuit)
@@ -69,12 +69,14 @@ def audit_feeder(
     named = {(finding.kind, finding.element) for finding in findings}
     verdicts = {verdict.connection: verdict for verdict in search.verdicts}
 
-    def coverage(check: str, kind: str) -> Coverage:
+    def coverage(check: str, kind: str, things: str) -> Coverage:
         due = [c for c in wiring.connections if c.kind == kind]
         due = [c for c in due if check == "tap" or len(c.options) > 1]
         open_ = [c for c in due if (check, c.name) not in named]
         clear = _phase_is_clear if check == "phase" else lambda v: _tap_is_clear(v, tap_step)
         return Coverage(
+            check,
+            things,
             len(due),
             [c.name for c in open_ if c not in verdicts],
             [c.name for c in open_ if c in verdicts and not clear(verdicts[c])],
@@ -91,9 +93,11 @@ def audit_feeder(
             if meter not in set_aside
         ],
         noise=float(np.sqrt(np.median(search.judge.swings.noise[search.used]))),
-        taps=coverage("tap", "transformer"),
-        transformer_phases=coverage("phase", "transformer"),
-        customer_phases=coverage("phase", "customer"),
+        coverage=[
+            coverage("tap", "transformer", "service transformer"),
+            coverage("phase", "transformer", "single-phase transformer"),
+            coverage("phase", "customer", "metered single-phase customer"),
+        ],
     )
 
 

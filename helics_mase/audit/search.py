@@ -16,7 +16,7 @@ from helics_mase.audit.wiring import Connection, Taps, Wiring, group_rows
 from helics_mase.errors import InputError
 from helics_mase.network.model import GROUND
 
-FEWEST_READINGS, _FEWEST_BUSES = FEWEST_TIMES // 2, 8
+FEWEST_READINGS, _FEWEST_BUSES = FEWEST_TIMES // 2, 3
 _MOST_ROUNDS = 6
 _SAME_TAP = 0.002  # a smaller change is not worth another round
 # The share on a wrong phase is learned for each kind, starting from these as if seen in 50.
@@ -45,7 +45,9 @@ class Verdict:
 
     @property
     def biased(self) -> Floats:
-        return sum((p * o.biased for p, o in self._by_option()), 0.0 * self.evidence.meters)
+        return sum(
+            (p * o.biased for p, o in self._by_option()), np.zeros(len(self.evidence.meters))
+        )
 
     @property
     def taps(self) -> Taps:
@@ -148,7 +150,8 @@ class Search:
         return _NO_TAPS if self._node_service[connection.options[0][0]] < 0 else None
 
     def _weigh(self) -> None:
-        self.verdicts, carried = [], set()
+        self.verdicts = []
+        carried: set[Connection] = set()  # by a lateral that has moved
         for connection in self._wiring.connections:  # laterals come first
             meters = self._meters(connection)
             if not len(meters):

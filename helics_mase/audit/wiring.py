@@ -138,7 +138,7 @@ class Wiring:
     def _behind(self, nodes: Ints) -> np.ndarray:
         """How many of `nodes` are at or beyond each bus."""
         buses = self.network.node_bus[nodes]
-        return self._tree.total(1.0 * np.bincount(buses, minlength=len(self.network.buses)))
+        return self._tree.total(np.bincount(buses, minlength=len(self.network.buses)).astype(float))
 
     def _nearest_phases(self) -> tuple[list[int], list[dict[int, int]]]:
         """Each node's clock hour; for each bus, the nearest node upstream at each hour."""

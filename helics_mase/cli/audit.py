@@ -34,10 +34,16 @@ def _a_number(context: click.Context, option: click.Parameter, value: float) -> 
     help="The OpenDSS edits to write.  [default: <out stem>.dss, beside the table]",
 )
 @click.option(
+    "--unchecked",
+    type=_FILE,
+    metavar="CSV",
+    help="Also write the whole list of what could not be checked.",
+)
+@click.option(
     "--min-certainty",
     type=click.FloatRange(0.5, 0.99),
     callback=_a_number,
-    default=0.9,
+    default=0.75,
     show_default=True,
     metavar="P",
     help="List what is wrong with at least this chance.",
@@ -56,6 +62,7 @@ def audit(
     readings: tuple[Path, ...],
     out: Path,
     edits: Path | None,
+    unchecked: Path | None,
     min_certainty: float,
     tap_step: float,
 ) -> None:
@@ -69,7 +76,7 @@ def audit(
     Example:
       helics-mase audit my_feeder.dss voltages.csv powers.csv --out findings.csv
     """
-    from helics_mase.audit.output import check_outputs, summary, write
+    from helics_mase.audit.output import Outputs, check_outputs, summary, write
     from helics_mase.audit.run import audit_feeder
     from helics_mase.feeders.catalog import resolve
     from helics_mase.network.circuit import open_circuit
@@ -77,8 +84,9 @@ def audit(
     piped = out.is_relative_to("/dev")
     script = edits or (Path("audit.dss") if piped else out.parent / f"{out.stem}.dss")
     circuit = open_circuit(resolve(feeder))
-    check_outputs(out, script, [*circuit.files, *readings], edits is not None)
+    outputs = Outputs(out, script, unchecked)
+    check_outputs(outputs, [*circuit.files, *readings], edits is not None)
     found = audit_feeder(circuit, readings, min_certainty, tap_step / 100)
-    write(found, out, script)
-    for line in summary(found, out, script):
+    write(found, outputs)
+    for line in summary(found, outputs):
         click.echo(line, err=piped or script.is_relative_to("/dev"))
