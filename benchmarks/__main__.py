@@ -1,4 +1,4 @@
-"""`python benchmarks [PART ...]` prints the figures of docs/benchmarks.md."""
+"""`python benchmarks [PART ...]` prints the figures of docs/benchmarks.md and docs/audit.md."""
 
 import importlib
 import os
@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-PARTS = ("federation", "peer", "scaling", "accuracy", "field", "tracking", "day")
+PARTS = ("federation", "peer", "scaling", "accuracy", "field", "tracking", "day", "audit")
 
 if __name__ == "__main__":
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

@@ -10,7 +10,6 @@ learned from the readings, so the sigmas in the files play no part.
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ LEAST_NOISE = 2e-4  # no feeder model is better than this, whatever the meters
 LEAST_OFFSET = 5e-5
 SLIGHT = 1.5e-3  # the size of an offset that is unusual, yet no fault
 _SPIKE = 6.0  # standard deviations
+_SOLE_WITNESS = 9  # times the variance of a level, once that witness is left out
 _SIGMA_PER_MAD = 1.4826
 _SEPARATE_FITS, _JOINT_FITS, _LEVEL_FITS = 8, 3, 25
 _MEAN_PER_SWING = 2.5  # a load's mean over its standard deviation, roughly
@@ -136,11 +136,12 @@ class Swings:
 class Levels:
     """The lasting part of each pattern, from the meters that are not far out."""
 
-    def __init__(self, swings: Swings, prediction: Prediction, siblings: Ints) -> None:
-        """`siblings` counts the meters of each one's service, whose errors are not independent."""
+    def __init__(self, swings: Swings, prediction: Prediction, group: Ints) -> None:
+        """The meters of one `group`, which is a service, do not have independent errors."""
         own, used = swings.own, swings.seen.sum(axis=1) > 0
         self._level, self._patterns = own.level, prediction.patterns[: len(used)]
         level, patterns = self._level, self._patterns
+        self._group, siblings = group, np.maximum(np.bincount(group, used), 1)[group]
         known = own.level_variance + own.unread_variance + prediction.unmetered_drop**2
         of_loads = np.isnan(prediction.lasting)
         self.load_scale, self.offset = 1.0, 0.005  # the second is a sound meter's usual offset
@@ -151,7 +152,8 @@ class Levels:
             prior = np.where(of_loads, self.load_scale, prediction.lasting**2) + swings.variance
             self._precision = (patterns.T * self._weight) @ patterns + np.diag(1 / prior)
             covariance = np.linalg.inv(self._precision)
-            lasting = covariance @ (patterns.T @ (self._weight * level))
+            self._pull = patterns.T @ (self._weight * level)
+            lasting = covariance @ self._pull
             unsure = ((patterns @ covariance) * patterns).sum(axis=1)
             kept = np.maximum(1 - self._weight * unsure, 1e-9)
             apart, unsure = (level - patterns @ lasting) / kept, unsure / kept  # each left out
@@ -166,15 +168,24 @@ class Levels:
         self.slight_share = (slight.sum() + 1) / (used.sum() + 20)
 
     def without(self, meters: Ints) -> tuple[Floats, Floats]:
-        """The lasting parts as all other meters show them, and their covariance."""
-        theirs = self._patterns[meters].T * self._weight[meters]
-        precision: Floats = self._precision - theirs @ self._patterns[meters]
-        covariance = np.linalg.inv(precision)
-        return covariance @ (self._pull - theirs @ self._level[meters]), covariance
+        """The lasting parts as all other meters show them, and their covariance.
 
-    @cached_property
-    def _pull(self) -> Floats:
-        return self._patterns.T @ (self._weight * self._level)
+        A service that is the only other witness is left out too, as the fault may be its own.
+        """
+        loading, found = self._patterns[meters].mean(axis=0), self._without(meters)
+        say = self._weight * (self._patterns @ (found[1] @ loading))
+        say[meters] = 0
+        witness = np.flatnonzero(self._group == np.bincount(self._group, say).argmax())
+        if say[witness].sum() > 0.5:
+            alone = self._without(np.union1d(meters, witness))
+            if loading @ alone[1] @ loading > _SOLE_WITNESS * (loading @ found[1] @ loading):
+                return alone
+        return found
+
+    def _without(self, meters: Ints) -> tuple[Floats, Floats]:
+        theirs = self._patterns[meters].T * self._weight[meters]
+        covariance = np.linalg.inv(self._precision - theirs @ self._patterns[meters]).astype(float)
+        return covariance @ (self._pull - theirs @ self._level[meters]), covariance
 
 
 def _usual_offset(apart: Floats, variance: Floats) -> float:

@@ -38,10 +38,10 @@ class Evidence(NamedTuple):
 class Judge:
     """The background of one set of residuals, against which any group of meters can be weighed."""
 
-    def __init__(self, residual: Floats, prediction: Prediction, siblings: Ints, bus: Ints) -> None:
+    def __init__(self, residual: Floats, prediction: Prediction, group: Ints, bus: Ints) -> None:
         self._residual, self._prediction, self._bus = residual, prediction, bus
         self.swings = Swings(residual, prediction)
-        self.levels = Levels(self.swings, prediction, siblings)
+        self.levels = Levels(self.swings, prediction, group)
 
     def without(self, meters: Ints) -> Others:
         return Others(*self.swings.without(meters), *self.levels.without(meters))

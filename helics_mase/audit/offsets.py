@@ -24,6 +24,7 @@ class TapSettings(NamedTuple):
     taps: list[Taps]
     shift: Floats  # what each adds to the logarithm of the secondary voltage
     prior: Floats
+    favour: Floats  # in choosing the edit, among settings that give nearly the same ratio
 
 
 class Offsets(NamedTuple):
@@ -44,7 +45,7 @@ def tap_shift(transformer: Connection, taps: Taps) -> float:
 
 def tap_settings(connection: Connection, step: float) -> TapSettings:
     """Whole steps on the primary, where tap changers are, or on the secondary, as files have it."""
-    taps, prior = [], []
+    taps, prior, favour = [], [], []
     primary = np.arange(len(connection.taps)) == connection.terminal
     for side, share in ((primary, 0.7), (~primary, 0.3)) if connection.taps else ():
         for steps in (*_BY_STEPS, *(-n for n in _BY_STEPS)):
@@ -52,8 +53,10 @@ def tap_settings(connection: Connection, step: float) -> TapSettings:
             if ratios.min() > 0:
                 taps.append(tuple(ratios.tolist()))
                 prior.append(share * _BY_STEPS[abs(steps)] * (10 if (ratios == 1).all() else 1))
+                favour.append(1.0 if side is primary or (ratios == 1).all() else 0.02)
     shift = np.array([tap_shift(connection, ratios) for ratios in taps])
-    return TapSettings(taps, shift, _WRONG_TAP * np.array(prior) / max(sum(prior), _TINY))
+    chance = _WRONG_TAP * np.array(prior) / max(sum(prior), _TINY)
+    return TapSettings(taps, shift, chance, np.array(favour))
 
 
 def explain(
@@ -93,7 +96,7 @@ def explain(
     total = posterior.sum()
     chance, wrong = posterior.sum(axis=1) / total, posterior[:-1].sum(axis=0)
     common = float(wrong @ grid / wrong.sum())
-    setting = int(chance[:-1].argmax())
+    setting = int((chance[:-1] * np.append(settings.favour, 1)).argmax())
     return Offsets(
         log_likelihood=float(np.log(total) + log_like.max()),
         wrong_tap=float(1 - chance[-1]),

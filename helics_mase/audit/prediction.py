@@ -150,7 +150,7 @@ def _equipment_errors(
         if name.startswith("Vsource."):
             add(branch, y @ volts, 0.01, 0.05)
             for end in np.flatnonzero(nodes != GROUND):
-                add(branch, y[:, end] * volts[end], 0.003, 0.02)
+                add(branch, y[:, end] * volts[end], 0.003, 0.005)
                 add(branch, 1j * y[:, end] * volts[end], 0.003, 0.01)
         elif name.startswith("Capacitor."):
             whole = branches.admittance(branch, branches.steps[branch]) @ volts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,12 @@ from helics_mase.audit.history import read_history
 from helics_mase.audit.screening import Stuck, screen
 from helics_mase.audit.search import Search, Verdict
 from helics_mase.audit.wiring import Wiring
+from helics_mase.errors import MaseWarning
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.reader import read_network
 from helics_mase.network.windings import winding_taps
 
+_ENOUGH_BUSES = 8  # with fewer, a phase is likely to have only one witness
 _CLEAR_ODDS = 20  # for the filed phase against each other one, from the readings alone
 _CLEAR_STEP = 4  # standard deviations in a tap step
 _UNRESPONSIVE = 0.99  # that test gives only a yes or a no
@@ -61,6 +64,9 @@ def audit_feeder(
         v_pu[flat] = np.nan
         search = Search(wiring, history, v_pu, tap_step)
         search.run()
+    if search.buses < _ENOUGH_BUSES:
+        cause = f"only {search.buses} buses have voltage meters, so a finding may blame a neighbour"
+        warnings.warn(f"{history.source}: {cause}", MaseWarning, stacklevel=2)
 
     writer = Writer(wiring, history, least, tap_step)
     findings = [finding for verdict in search.verdicts for finding in writer.findings(verdict)]

@@ -22,7 +22,7 @@ _SAME_TAP = 0.002  # a smaller change is not worth another round
 # The share on a wrong phase is learned for each kind, starting from these as if seen in 50.
 _WRONG_PHASE = {"transformer": 0.02, "customer": 0.02, "lateral": 0.005, "meter": 0.002}
 _SEEN_BEFORE = 50
-_NO_TAPS = TapSettings([], np.zeros(0), np.zeros(0))
+_NO_TAPS = TapSettings([], np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 @dataclass
@@ -108,23 +108,24 @@ class Search:
         meter_service = wiring.meter_services(service, meter_nodes)
         self._served = group_rows(meter_service)
         legs = group_rows(service[network.injections.leg_nodes].max(axis=1))
-        siblings = np.ones(len(residual), np.int64)
+        group = np.arange(len(residual))
         for branch, meters in self._served.items():
             if branch >= 0:
-                siblings[meters] = len(meters)
+                group[meters] = meters[0]
                 residual[np.ix_(meters, self._mostly_guessed(legs[branch]))] = np.nan
         residual[meter_service == -2] = np.nan
         self.used = np.isfinite(residual).sum(axis=1) >= FEWEST_READINGS
         residual[~self.used] = np.nan
         bus = network.node_bus[meter_nodes[:, 0]]
-        if (buses := len(set(bus[self.used].tolist()))) < _FEWEST_BUSES:
+        self.buses = len(set(bus[self.used].tolist()))
+        if self.buses < _FEWEST_BUSES:
             raise InputError(
                 f"too little data: the audit compares meters with one another, and needs "
                 f"{_FEWEST_BUSES} live buses or more with {FEWEST_READINGS} voltage readings each "
-                f"that are not all alike; there are {buses}",
+                f"that are not all alike; there are {self.buses}",
                 history.source,
             )
-        self.judge = Judge(residual, prediction, siblings, bus)
+        self.judge = Judge(residual, prediction, group, bus)
 
     def _mostly_guessed(self, legs: Ints) -> Bools:
         """The times at which most of a service's metered load is in a gap."""
