@@ -37,7 +37,7 @@ CASES = {  # the feeder, its world and the number of seeds
     "EPRI ckt7, hard": ("EPRITestCircuits/ckt7/Master_ckt7.dss", HARD, 3),
     "IEEE 8500, hard": ("IEEETestCases/8500-Node/Master.dss", replace(HARD, samples=1), 2),
 }
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 
 
 def audited(master, folder, seed, world, profiles):

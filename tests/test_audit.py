@@ -260,9 +260,11 @@ def test_iowas_feeder(data, faulty):
     assert gap_to_truth(made, "audit.dss") < 1e-3
 
 
-def test_the_only_meter_behind_an_unreported_regulator_is_not_blamed(data):
-    world = World(start=680, wrong_taps=0, kvar=False, impedance=0.1, gaps=0.1)
+@pytest.mark.parametrize("seed", [1004, 1005, 1013])  # one meter, a lateral, and a steady meter
+def test_the_only_meters_behind_an_unreported_regulator_are_not_blamed(data, seed):
+    poor = POOR | {"phase_wander": 0, "unmetered": 0.05, "samples": 4}
+    world = World(start=(seed - 1000) % 12 * 336, wrong_taps=0, **poor)
     profiles = read_profiles(data / "profiles" / "iowa240_kwh.csv")
-    made = make(data / "feeders" / PUBLIC["ieee123"], Path(), 2, world, profiles)
+    made = make(data / "feeders" / PUBLIC["ieee123"], Path(), seed, world, profiles)
     assert audit(made, "--unchecked", "rest.csv") == []
     assert "Load.s33a" in [row["element"] for row in table("rest.csv")]

@@ -24,7 +24,7 @@ _SPIKE = 6.0  # standard deviations
 _SOLE_WITNESS = 9  # times the variance of a level, once that witness is left out
 _SIGMA_PER_MAD = 1.4826
 _SEPARATE_FITS, _JOINT_FITS, _LEVEL_FITS = 8, 3, 25
-_MEAN_PER_SWING = 2.5  # a load's mean over its standard deviation, roughly
+MEAN_PER_SWING = 2.5  # a load's mean over its standard deviation, roughly
 
 
 class OwnFit(NamedTuple):
@@ -58,7 +58,7 @@ def fit_own(residual: Floats, seen: Bools, drop: Floats, noise: Floats, prior: F
         slope=slope,
         slope_variance=covariance.diagonal(axis1=1, axis2=2),
         rest=rest,
-        unread_variance=_MEAN_PER_SWING**2 * np.maximum(slow - chance, 0),
+        unread_variance=MEAN_PER_SWING**2 * np.maximum(slow - chance, 0),
     )
 
 
@@ -99,7 +99,11 @@ class Swings:
                 self._covariance = spread + unsure
             self._estimate(self.own.rest + common)
         self.variance = self._covariance.diagonal()
-        self._usual_precision = self._precision.mean(axis=0)
+        # A regulator with few meters behind it seems idle if they are taken for noisy, or moved.
+        wary = self._covariance.copy()
+        wary[prediction.regulators, prediction.regulators] += 1
+        weighted = patterns.T * (self.seen.mean(axis=1) / self.noise)
+        self._usual_precision = weighted @ patterns + np.linalg.inv(wary)
 
     def without(self, meters: Ints) -> tuple[Floats, Floats]:
         """The swings as all other meters show them, and their covariance at a usual time."""
@@ -114,6 +118,11 @@ class Swings:
             change = np.linalg.solve(self._precision - theirs, (pull @ patterns)[..., None])
         usual = self._usual_precision - (patterns.T * weight.mean(axis=0)) @ patterns
         return (self._swing - change[..., 0]).T, np.linalg.inv(usual)
+
+    def unseen(self, meter: int) -> float:
+        """The variance of the part of a meter's swings that the others cannot show."""
+        loading = self._patterns[meter]
+        return float(loading @ self.without(np.array([meter]))[1] @ loading)
 
     def _estimate(self, signal: Floats) -> None:
         patterns, used = self._patterns, self.seen.any(axis=1)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints
-from helics_mase.audit.background import LEAST_NOISE, Levels, Swings, fit_own
+from helics_mase.audit.background import LEAST_NOISE, MEAN_PER_SWING, Levels, Swings, fit_own
 from helics_mase.audit.offsets import Offsets, TapSettings, explain
 from helics_mase.audit.prediction import Prediction
 
 _LAGS = 48
+_RESEMBLANCE = 0.2  # a usual correlation between two things that both follow the daily load
 
 
 class Others(NamedTuple):
@@ -90,9 +91,8 @@ class Judge:
             log_likelihood[option] += offsets[-1].log_likelihood
             level[option] = weight @ offset
             level_sigma[option] = np.sqrt(shared + weight**2 @ own)
-        unseen = ((mean_loading @ others.swing_covariance) * mean_loading).sum(axis=1)
-        if not dead[0] and _is_excused(scatter**2, unseen):
-            log_likelihood[~dead] = log_likelihood[0]
+        if not dead.any() and _is_excused(scatter**2, mean_loading, others.swing_covariance):
+            log_likelihood[:] = log_likelihood[0]
         readings = int(seen.any(axis=0).sum())
         return Evidence(meters, readings, log_likelihood, scatter, offsets, level, level_sigma)
 
@@ -118,17 +118,21 @@ class Judge:
         variance = np.where(dead, 1.0, misfit / times + LEAST_NOISE**2)
         best = variance.argmin()
         repeats = _redundancy(fit.rest[best], fit.rest - fit.rest[best])
+        # What even the best phase leaves unexplained may resemble a difference between phases.
+        unexplained = fit.unread_variance[best] / MEAN_PER_SWING**2 / variance[best]
+        repeats += times * _RESEMBLANCE**2 * unexplained
         log_likelihood = -times / 2 * np.log(variance / variance[best]) / np.where(dead, 1, repeats)
         return log_likelihood, fit.rest.std(axis=1), fit.unread_variance
 
 
-def _is_excused(variance: Floats, unseen: Floats) -> bool:
+def _is_excused(variance: Floats, loading: Floats, covariance: Floats) -> bool:
     """Whether the filed phase fits badly only by swings that no other meter could have shown.
 
     The only meter behind a regulator whose taps are not reported is the usual case.
     """
     best = variance.argmin()
-    return bool(unseen[0] - unseen[best] > max(variance[0] - variance[best], variance[best]) / 3)
+    apart, gap = loading[0] - loading[best], variance[0] - variance[best]
+    return bool(apart @ covariance @ apart > max(gap, variance[best]) / 3)
 
 
 def _redundancy(noise: Floats, signals: Floats) -> Floats:

@@ -41,6 +41,7 @@ class Prediction:
     unmetered_drop: Floats  # (M,) the size of the part of it that unmetered loads cause
     patterns: Floats  # (P, K) how an error in the source, a tap, a bank or the loads shows
     lasting: Floats  # (K,) how large each one's lasting part may be; NaN for those of the loads
+    regulators: Ints  # the patterns that are a regulator's
     remainder: Floats  # (P,) the variance that load errors cause beyond the patterns
 
 
@@ -110,7 +111,7 @@ def predict(
             [(probe @ (typical.impedance @ i - own @ i) * per_volt).real for i in parts]
         )
 
-    currents, lasting = _equipment_errors(wiring, network, usual, nodes[:, 0])
+    currents, lasting, regulators = _equipment_errors(wiring, network, usual, nodes[:, 0])
     errors = np.array_split(_load_errors(demand), _DRAWS // _BATCH, axis=1)
     draws = np.hstack([response(typical.current(error, nodes)) for error in errors])
     principal = draws @ np.linalg.eigh(draws.T @ draws)[1][:, -min(_LOAD_PATTERNS, meters) :]
@@ -121,6 +122,7 @@ def predict(
         unmetered_drop=np.abs(probe @ unmetered * per_volt)[:meters, 0],
         patterns=np.hstack([response(currents), principal]),
         lasting=np.concatenate([lasting, np.full(principal.shape[1], np.nan)]),
+        regulators=regulators,
         remainder=np.maximum((draws**2).sum(axis=1) - (principal**2).sum(axis=1), 0),
     )
 
@@ -131,10 +133,13 @@ def _unless_dead(volts: Complexes) -> Complexes:
 
 def _equipment_errors(
     wiring: Wiring, network: Network, reported: dict[int, float], voltage: Complexes
-) -> tuple[Complexes, Floats]:
-    """The currents of a typical error in each source, ratio and bank, and its lasting size."""
+) -> tuple[Complexes, Floats, Ints]:
+    """The currents of a typical error in each source, ratio and bank.
+
+    Also its lasting size, and which of the errors are regulators'.
+    """
     branches, voltage = network.branches, np.append(voltage, 0)
-    currents, lasting = [], []
+    currents, lasting, regulators = [], [], []
 
     def add(branch: int, current: Complexes, size: float, lasts: float) -> None:
         column = np.zeros(len(voltage), complex)
@@ -159,7 +164,9 @@ def _equipment_errors(
             tapped = branches.on_tap_winding(branch)
             change = tapped * (y @ volts) + y @ (tapped * volts)
             add(branch, change, 0.01, 0.005 if branch in reported else 0.05)
-    return np.column_stack(currents), np.array(lasting)
+            if branches.regulated[branch] or branch in reported:
+                regulators.append(len(currents) - 1)
+    return np.column_stack(currents), np.array(lasting), np.array(regulators, np.int64)
 
 
 def _load_errors(demand: Demand) -> Complexes:

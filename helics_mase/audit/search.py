@@ -93,7 +93,9 @@ class Search:
         for meter in used.tolist():
             variance, count = self._log_v[meter, seen[meter]].var(), seen[meter].sum()
             like_noise = variance < np.median(noise[used]) * (1 + 4 * (2 / count) ** 0.5)
-            if like_noise and noise[meter] > variance * (1.3 + 20 / count):
+            misfits = like_noise and noise[meter] > variance * (1.3 + 20 / count)
+            # A regulator that no other meter sees may be what holds it steady.
+            if misfits and self.judge.swings.unseen(meter) < noise[meter]:
                 flat.append(meter)
         return np.array(flat, np.int64)
 
