@@ -267,4 +267,5 @@ def test_the_only_meters_behind_an_unreported_regulator_are_not_blamed(data, see
     profiles = read_profiles(data / "profiles" / "iowa240_kwh.csv")
     made = make(data / "feeders" / PUBLIC["ieee123"], Path(), seed, world, profiles)
     assert audit(made, "--unchecked", "rest.csv") == []
-    assert "Load.s33a" in [row["element"] for row in table("rest.csv")]
+    unchecked = {(row["check"], row["element"]) for row in table("rest.csv")}
+    assert {("phase", "Load.s33a"), ("bias", "33.1")} <= unchecked

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from helics_mase.arrays import Bools
 from helics_mase.audit.findings import Finding, Writer
 from helics_mase.audit.history import read_history
 from helics_mase.audit.screening import Stuck, screen
@@ -22,6 +23,8 @@ from helics_mase.network.windings import winding_taps
 _ENOUGH_BUSES = 8  # with fewer, a phase is likely to have only one witness
 _CLEAR_ODDS = 20  # for the filed phase against each other one, from the readings alone
 _CLEAR_STEP = 4  # standard deviations in a tap step
+_CLEAR_LEVEL = 0.003  # the standard deviation at which a bias of 1 % shows
+_NO_DOUBT = 0.05  # the chance of a fault below which a thing counts as checked
 _UNRESPONSIVE = 0.99  # that test gives only a yes or a no
 
 
@@ -29,7 +32,7 @@ _UNRESPONSIVE = 0.99  # that test gives only a yes or a no
 class Coverage:
     """Of the things that one check applies to, those that the readings cannot settle."""
 
-    check: str  # "tap" or "phase"
+    check: str  # "tap", "phase" or "bias"
     things: str  # such as "service transformer"
     total: int
     unmetered: list[str]  # with no usable voltage meter
@@ -88,6 +91,7 @@ def audit_feeder(
             [c.name for c in open_ if c in verdicts and not clear(verdicts[c])],
         )
 
+    unsure = history.meters[search.used & ~_bias_is_clear(search, least)]
     set_aside = {meter.meter for meter in stuck}
     return Audit(
         findings=findings,
@@ -103,6 +107,7 @@ def audit_feeder(
             coverage("tap", "transformer", "service transformer"),
             coverage("phase", "transformer", "single-phase transformer"),
             coverage("phase", "customer", "metered single-phase customer"),
+            Coverage("bias", "voltage meter", int(search.used.sum()), [], unsure.tolist()),
         ],
     )
 
@@ -112,7 +117,18 @@ def _phase_is_clear(verdict: Verdict) -> bool:
     return bool((fit[0] - fit[1:] > np.log(_CLEAR_ODDS)).all())
 
 
+def _bias_is_clear(search: Search, least: float) -> Bools:
+    """For each meter, whether it is named as biased, or would have been if it were."""
+    clear = np.zeros(len(search.used), bool)
+    for verdict in search.verdicts:
+        if verdict.evidence.offsets and not verdict.connection.members:
+            meters, biased = verdict.evidence.meters, verdict.biased
+            judged = len(meters) > 1 or verdict.evidence.level_sigma[verdict.choice] < _CLEAR_LEVEL
+            clear[meters] |= (biased >= least) | (judged & (biased < _NO_DOUBT))
+    return clear
+
+
 def _tap_is_clear(verdict: Verdict, step: float) -> bool:
-    if not verdict.evidence.offsets or verdict.wrong_tap > 0.05:
+    if not verdict.evidence.offsets or verdict.wrong_tap > _NO_DOUBT:
         return False
     return bool(_CLEAR_STEP * verdict.evidence.level_sigma[verdict.choice] < step)
