@@ -19,6 +19,7 @@ LAYERS = [
     "scenario",
     "simulation",
     "analysis",
+    "audit",
     "federates",
     "federation",
     "oedisi",
