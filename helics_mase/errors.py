@@ -4,7 +4,23 @@ from __future__ import annotations
 
 import difflib
 import os
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+Where = str | os.PathLike[str]
+
+
+class RowsOf(os.PathLike[str]):
+    """The name of a table that has rows, not lines. Its text has `above` lines before row 1."""
+
+    def __init__(self, name: Where, above: int = 0) -> None:
+        self._name, self.above = os.fspath(name), above
+
+    def __fspath__(self) -> str:
+        return self._name
+
+    __str__ = __fspath__
 
 
 class MaseError(Exception):
@@ -23,7 +39,10 @@ class InputError(MaseError):
     ) -> None:
         self.cause, self.file, self.line = cause, file, line
         place = [] if file is None else [os.fspath(file)]
-        place += [] if line is None else [f"line {line}"]
+        if line is not None and not isinstance(file, RowsOf):
+            place.append(f"line {line}")
+        elif line is not None and isinstance(file, RowsOf) and line > file.above:
+            place.append(f"row {line - file.above}")
         super().__init__(f"{', '.join(place)}: {cause}" if place else cause)
 
 
@@ -37,6 +56,24 @@ class ConvergenceError(RunError):
 
 class MaseWarning(UserWarning):
     """Something in the input was skipped, limited or assumed."""
+
+
+def warn(cause: str, file: Where | None = None, line: int | None = None) -> None:
+    warnings.warn(str(InputError(cause, file, line)), MaseWarning, stacklevel=3)
+
+
+@contextmanager
+def at(file: Where, line: int) -> Iterator[None]:
+    """Give a place to an error that has none."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, file, line) from None
+
+
+def some(names: Sequence[str], shown: int = 5) -> str:
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:

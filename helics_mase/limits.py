@@ -13,6 +13,11 @@ MAX_SCRIPT_DEPTH = 64  # redirects within redirects
 MAX_SCRIPT_RUNS = 100_000  # redirects in all
 MAX_PROFILE_BYTES = 512 * MIB
 MAX_READINGS_BYTES = 16 * GIB
+MAX_MAP_BYTES = 512 * MIB
+MAX_WORKBOOK_BYTES = 512 * MIB  # unpacked
+MAX_WORKBOOK_CELLS = 20_000_000  # from A1 to the last row and column, over all sheets
+MAX_PACKING = 200  # unpacked over packed; meter data reach 5 to 30, and a bomb 1,000
+FREELY_UNPACKED_BYTES = 32 * MIB  # up to here, however tightly it is packed
 MAX_STATE_BYTES = 8 * GIB  # the filter's state, unpacked
 
 MAX_LINE_CHARACTERS = 1 * MIB  # one line of a table

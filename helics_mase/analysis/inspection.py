@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -17,10 +18,13 @@ from helics_mase.analysis.observability import Observability, observability
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.routing import Router
 from helics_mase.estimation.settings import Settings
+from helics_mase.exports.drafting import Draft
+from helics_mase.exports.opening import open_readings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.circuit import Circuit, open_circuit
 from helics_mase.network.model import Network
+from helics_mase.network.monitors import read_monitors
 from helics_mase.network.reader import read_network
 from helics_mase.network.tree import bus_tree
 from helics_mase.scenario import Scenario, load_scenario
@@ -57,18 +61,29 @@ class Inspection:
     observability: dict[str, Observability]
     unsupported: dict[str, str]
     notes: list[str]
+    readings: list[str]
+    drafted_map: str | None
 
 
 def inspect_feeder(
     feeder: _Path | None = None,
     areas: int | Sequence[str] | None = None,
     *,
-    readings: _Path | None = None,
+    readings: _Path | Sequence[_Path] | None = None,
+    meters: _Path | None = None,
+    every: str | None = None,
+    draft: Path | None = None,
     scenario: _Path | None = None,
 ) -> Inspection:
     """Elements that cannot be modelled are listed in `unsupported`, and the rest is described."""
-    if readings is not None and scenario is not None:
+    files = [readings] if isinstance(readings, str | os.PathLike) else list(readings or ())
+    if files and scenario is not None:
         raise InputError("give --readings or --scenario, not both")
+    if not files and (meters or every or draft):
+        raise InputError("--meters, --every and --draft need --readings")
+    if meters and draft:
+        raise InputError("give --meters or --draft, not both")
+    given, drafted = measurements.NONE, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MaseWarning)
         settings = None if scenario is None else load_scenario(scenario)
@@ -78,8 +93,9 @@ def inspect_feeder(
         parts = _cut(network, settings.areas if settings and areas is None else areas)
         if settings:
             given = measurements.from_scenario(settings, parts, circuit)
-        else:
-            given = measurements.from_readings(readings, parts) if readings else measurements.NONE
+        elif files:
+            guesses = Draft(network, lambda: read_monitors(circuit))
+            given, drafted = _readings(files, parts, meters, every, guesses, draft)
         indices = {
             name: observability(network, given.channels, given.value, pseudo=pseudo)
             for name, pseudo in (("without_pseudo", False), ("with_pseudo", True))
@@ -103,7 +119,31 @@ def inspect_feeder(
         observability=indices,
         unsupported=unsupported,
         notes=notes + [str(w.message) for w in caught if issubclass(w.category, MaseWarning)],
+        readings=given.understood,
+        drafted_map=str(drafted) if drafted else None,
     )
+
+
+def _readings(
+    files: list[_Path],
+    parts: Partition,
+    meters: _Path | None,
+    every: str | None,
+    guesses: Draft,
+    draft: Path | None,
+) -> tuple[Measurements, Path | None]:
+    """Tables that need a map and have none are read with the one that is drafted for them."""
+    try:
+        export = open_readings(files, parts.network, meters or guesses, every)
+        given = measurements.from_readings(export, ", ".join(map(str, files)), parts)
+    except InputError as error:
+        if not guesses.guesses:
+            raise
+        advice = f"Drafted a meter map, {guesses.write(draft)}; correct it, and give it as --meters"
+        raise InputError(f"{error.cause}\n{advice}", error.file, error.line) from None
+    notes = Counter(note for *_, note in guesses.guesses if note).most_common(5)
+    given.understood.extend(f"in the draft, for {count:,} of them, {note}" for note, count in notes)
+    return given, guesses.write(draft) if guesses.guesses else None
 
 
 def _open(feeder: _Path | None, scenario: Scenario | None) -> Circuit:

@@ -38,7 +38,12 @@ def inspection_text(found: Inspection) -> str:
     }
     remarks = [f"Unsupported: {cause}" for cause in found.unsupported.values()]
     remarks += [f"Note: {note}" for note in found.notes]
-    blocks = _labelled(size), areas, _labelled(seen), remarks
+    read = [f"{'' if n else 'Readings':<15}{line}" for n, line in enumerate(found.readings)]
+    if found.drafted_map:
+        read += _labelled(
+            {"Drafted map": f"{found.drafted_map}; check it, and give it as --meters"}
+        )
+    blocks = _labelled(size), areas, read, _labelled(seen), remarks
     return "\n\n".join("\n".join(lines) for lines in blocks if lines)
 
 

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from helics_mase.analysis.voltage_meters import from_lines
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
 from helics_mase.estimation.kinds import KINDS
-from helics_mase.estimation.routing import Router
+from helics_mase.estimation.routing import ReadingError, Router
 from helics_mase.estimation.settings import Settings
-from helics_mase.files.readings import read_readings
+from helics_mase.exports.opening import Export
 from helics_mase.network.areas import Partition
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
@@ -29,23 +27,25 @@ class Measurements:
     origin: str  # in words
     channels: Channels
     value: Floats
+    understood: list[str] = field(default_factory=list)  # of the readings, in words
 
 
 NONE = Measurements("", Channels((), ()), np.zeros(0))
 
 
-def from_readings(path: str | os.PathLike[str], parts: Partition) -> Measurements:
+def from_readings(readings: Export, name: str, parts: Partition) -> Measurements:
     """The time with the fewest measurements, and the positions and forecasts that hold then."""
-    readings = read_readings(path, KINDS)
     held: dict[tuple[str, str], float] = {}
     router, fewest, found = None, np.inf, NONE
     for snapshot in readings:
         channels = snapshot.channels
-        with from_lines(path, snapshot.line):
+        try:
             if router is None or not router.serves(channels):
                 router = Router(parts, channels, Settings())
                 measuring = np.isin(channels.kinds, list(MEASURING))
             router.check(snapshot.value, snapshot.sigma)
+        except ReadingError as error:
+            raise readings.error(snapshot, error.row, error.cause) from None
         present = np.isfinite(snapshot.value)
         for row in np.flatnonzero(present & ~measuring).tolist():
             held[channels.kinds[row], channels.locations[row].lower()] = snapshot.value[row]
@@ -54,21 +54,25 @@ def from_readings(path: str | os.PathLike[str], parts: Partition) -> Measurement
             fewest, used = len(rows) or np.inf, channels.take(rows)
             when = f", at time {snapshot.time} (the fewest of {len(readings):,} times)"
             found = Measurements(
-                f"{path}{when if len(readings) > 1 else ''}",
+                f"{name}{when if len(readings) > 1 else ''}",
                 Channels(
                     (*used.kinds, *(kind for kind, _ in held)),
                     (*used.locations, *(location for _, location in held)),
                 ),
                 np.concatenate([snapshot.value[rows], list(held.values())]),
             )
-    return found
+    return replace(found, understood=readings.understood())
 
 
 def from_scenario(scenario: Scenario, parts: Partition, circuit: Circuit) -> Measurements:
     """Its meters, each as if it reported at every step, with the feeder as filed."""
     network = parts.network
     if scenario.replay:
-        return from_readings(scenario.locate(scenario.replay.readings), parts)
+        return from_readings(
+            scenario.replayed(network),
+            ", ".join(str(scenario.locate(name)) for name in scenario.replay.files),
+            parts,
+        )
     if scenario.source:
         listed = [
             (source.kind, location, index)

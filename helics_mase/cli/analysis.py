@@ -13,7 +13,21 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.command()
 @click.argument("feeder", required=False)
 @click.option("--areas", type=int, metavar="K", help="Default: the scenario's, or else up to 4.")
-@click.option("--readings", type=_FILE, metavar="CSV", help="Take the measurements from this file.")
+@click.option(
+    "--readings",
+    type=_FILE,
+    multiple=True,
+    metavar="FILE",
+    help="Take the measurements from this file, and say what was understood. It may be repeated.",
+)
+@click.option("--meters", type=_FILE, metavar="MAP", help="The readings' meter map.")
+@click.option("--every", metavar="T", help="Gather the readings onto times this far apart.")
+@click.option(
+    "--draft",
+    type=_FILE,
+    metavar="MAP",
+    help="Where to draft a map, if the readings need one.  [default: <readings stem>.meters.csv]",
+)
 @click.option(
     "--scenario",
     type=click.Path(path_type=Path),
@@ -24,7 +38,10 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 def inspect(
     feeder: str | None,
     areas: int | None,
-    readings: Path | None,
+    readings: tuple[Path, ...],
+    meters: Path | None,
+    every: str | None,
+    draft: Path | None,
     scenario: Path | None,
     as_json: bool,
 ) -> None:
@@ -36,6 +53,7 @@ def inspect(
     Examples:
       helics-mase inspect ieee37 --areas 3
       helics-mase inspect master.dss --readings readings.csv --json
+      helics-mase inspect master.dss --readings ami_kwh.csv --draft map.csv
       helics-mase inspect --scenario run
     """
     import json
@@ -46,7 +64,9 @@ def inspect(
     from helics_mase.errors import InputError
     from helics_mase.results.verdict import count
 
-    found = inspect_feeder(feeder, areas, readings=readings, scenario=scenario)
+    found = inspect_feeder(
+        feeder, areas, readings=readings, meters=meters, every=every, draft=draft, scenario=scenario
+    )
     click.echo(json.dumps(asdict(found), indent=2) if as_json else inspection_text(found))
     if found.unsupported:
         first = next(iter(found.unsupported))

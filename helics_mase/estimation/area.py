@@ -244,6 +244,10 @@ class AreaState:
         gross = off > meters.gross
         if gross.any():  # the power flow may be far from the truth, and no load is always possible
             gross &= np.abs(self.residuals(self.no_load_voltage)) > meters.gross
+        # Phase to neutral in per unit of its own base is √3 too high, which is less than gross.
+        if (high := meters.is_pair & (off > meters.gross / 2)).any():
+            unloaded = meters.measure(self.no_load_voltage)[0]
+            gross |= high & (unloaded > 0.5) & (self.meter_value > 1.5 * unloaded)
         gross &= ~dead | meters.is_magnitude  # a dead node has no angle
         gross |= ~dead & meters.is_magnitude & (self.meter_value < DEAD_PU) & (off > 3 * DEAD_PU)
         if readings.implausible:

@@ -7,6 +7,7 @@ meters and scenarios all take it from there.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -17,11 +18,13 @@ from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import InputError, unknown
 from helics_mase.network.model import GROUND, Network
 
+_TERMINAL = re.compile(r"(.+)@(\d{1,9})(\.\d+)?")
+
 
 class Site(NamedTuple):
     table: Literal["node", "branch", "element"]
     row: int
-    parts: tuple[int, ...] = ()  # a pair's second node, a branch's conductors, or an element's leg
+    parts: tuple[int, ...] = ()  # a pair's second node, a branch's conductor ends, or a leg
     scale: float = 1.0  # from the reading to the element's total
 
 
@@ -45,6 +48,11 @@ def node_or_pair(network: Network, location: str) -> Site:
     return Site("node", one, (other,))
 
 
+def base_kv(network: Network, site: Site) -> float:
+    """What one per unit is at a node. Between any two conductors it is the line-to-line base."""
+    return float(network.base_kv[site.row]) * (math.sqrt(3) if site.parts else 1)
+
+
 def element(network: Network, location: str) -> Site:
     """An element, or one phase of it."""
     injections = network.injections
@@ -56,19 +64,26 @@ def element(network: Network, location: str) -> Site:
 
 
 def conductors(network: Network, location: str) -> Site:
-    """One conductor of a branch's first terminal, or all of them."""
-    branches = network.branches
-    row, number = _split(branches.index, branches.names, location, "line or transformer")
+    """One conductor of a branch's terminal, or all of them. `Line.x@2.1` is at the second."""
+    branches, name, terminal = network.branches, location, 1
+    end = _TERMINAL.fullmatch(location)
+    if end and end[1].lower() in branches.index:
+        name, terminal = end[1] + (end[3] or ""), int(end[2])
+    row, number = _split(branches.index, branches.names, name, "line or transformer")
     if branches.names[row].startswith("Vsource."):
         raise InputError(f"{location!r} is a source; name the line or transformer that it feeds")
-    count = branches.size[row] // branches.terminals[row]
+    if not 1 <= terminal <= branches.terminals[row]:
+        cause = f"names terminal {terminal}, but it has terminals 1 to {branches.terminals[row]}"
+        raise InputError(f"{location!r} {cause}")
+    count = int(branches.size[row] // branches.terminals[row])
+    ends = range((terminal - 1) * count, terminal * count)
+    if number is not None:
+        _check_conductor(location, number, count)
+        ends = ends[number - 1 : number]
     nodes = branches.nodes_of(row)
-    if number is None:
-        return Site("branch", row, tuple(np.flatnonzero(nodes[:count] != GROUND).tolist()))
-    _check_conductor(location, number, count)
-    if nodes[number - 1] == GROUND:
+    if not (live := tuple(end for end in ends if nodes[end] != GROUND)):
         raise InputError(f"{location!r} is a grounded conductor, which is not modelled")
-    return Site("branch", row, (number - 1,))
+    return Site("branch", row, live)
 
 
 def conductor(network: Network, location: str) -> Site:

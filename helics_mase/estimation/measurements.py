@@ -80,6 +80,7 @@ class Measurements:
         self.is_current = np.array([kind.unit == "A" for kind in table], bool)
         self.is_angle = np.array([kind.unit == "deg" for kind in table], bool)
         self.is_magnitude = np.array([kind is KINDS["v_pu"] for kind in table], bool)
+        self.is_pair = self.is_magnitude & (np.bincount(self.meter, minlength=self.count) == 2)
         self._only_to_ground = bool(self.is_magnitude.all()) and len(entries) == self.count
 
     def follow(self, admittance: Admittance) -> None:

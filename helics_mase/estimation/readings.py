@@ -11,7 +11,7 @@ from helics_mase.channels import Channels
 from helics_mase.estimation import injections as priors
 from helics_mase.estimation.boundary import AnyOf, Count, Peak, Sum
 from helics_mase.estimation.estimate import Rejection
-from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.kinds import KINDS, base_kv
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.routing import locate, position_fault
 from helics_mase.estimation.timing import Timing
@@ -266,6 +266,20 @@ class Readings:
         elements: Ints = self._widened // 2
         return list(dict.fromkeys(self._network.injections.names[elements].tolist()))
 
+    def _hint(self, row: int) -> str:
+        """For the locations that are easily taken to mean something else."""
+        kind, location = self.channels.kinds[row], self.channels.locations[row]
+        site = KINDS[kind].locate(self._network, location)
+        if KINDS[kind].on_branch and "@" not in location:
+            name = self._network.branches.names[site.row]
+            return f"; the second winding is {name}@2" * name.startswith("Transformer.")
+        if kind != "v_pu" or not site.parts:
+            return ""
+        volts = 1000 * base_kv(self._network, site)
+        return (
+            f"; a pair is in per unit of the line-to-line base, {volts:.5g} V, or give its unit V"
+        )
+
     def rejections(self) -> list[Rejection]:
         found = [
             Rejection(
@@ -273,7 +287,7 @@ class Readings:
                 self.channels.locations[row],
                 float(self.value[row]),
                 float(self.sigma[row]),
-                reason,
+                reason + self._hint(row),
             )
             for row, reason in (self.excluded | self.implausible).items()
             if not np.isnan(self.value[row])

@@ -131,5 +131,6 @@ def position_fault(network: Network, branch: int, value: float) -> str | None:
     if steps and value not in range(steps + 1):
         return f"closed must be a whole number from 0 to {steps} for {name}, not {value:g}"
     if not steps and not TAP_RANGE[0] <= value <= TAP_RANGE[1]:
-        return f"the tap of {name} must be a ratio near 1, such as 1.0125, not {value:g}"
+        cause = f"the tap of {name} must be a ratio near 1, such as 1.0125, not {value:g}"
+        return f"{cause}; a step number needs the unit `step`"
     return None

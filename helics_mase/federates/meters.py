@@ -14,6 +14,7 @@ from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.models import Feed
 from helics_mase.federates.post import Post
 from helics_mase.network import store
+from helics_mase.network.model import Network
 from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import Meters
 
@@ -52,14 +53,17 @@ def _simulated(post: Post, manifest: Manifest) -> _Readings:
 
 
 def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
-    from helics_mase.estimation.kinds import KINDS
-    from helics_mase.files.readings import read_readings
     from helics_mase.scenario import load_scenario
 
     scenario = load_scenario(manifest.home_folder)
-    assert scenario.replay is not None
+    if manifest.model("network").exists():
+        network = store.load(manifest.model("network"), Network)
+    else:  # earlier builds did not store it
+        from helics_mase.network.reader import load_network
+
+        network = load_network(scenario.feeder_path())
     row_of, layout = {key: row for row, key in enumerate(channels.names())}, None
-    for snapshot in read_readings(scenario.locate(scenario.replay.readings), KINDS):
+    for snapshot in scenario.replayed(network):
         if snapshot.channels is not layout:
             layout, rows = snapshot.channels, [row_of[key] for key in snapshot.channels.names()]
         value, sigma = np.full((2, len(channels)), np.nan)

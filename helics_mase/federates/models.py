@@ -40,6 +40,7 @@ class Sources:
     part: Names  # (C,) "value"; or of a phasor, "real", "imaginary", "magnitude" or "angle"
     scale: Floats  # (C,) to the kind's own unit and sign
     sigma: Floats  # (C,) NaN for the kind's default
+    offset: Floats = field(default_factory=lambda: np.zeros(1))  # (C,) added after the scale
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,7 +51,7 @@ class SourceFeed:
         for part, rows in self._phasors.items():
             if len(rows):
                 reading[rows] = _part_of(numbers[entry[rows]], numbers[entry[rows] + 1], part)
-        return reading * self._sources.scale, self._sources.sigma, False
+        return reading * self._sources.scale + self._sources.offset, self._sources.sigma, False
 
     def _take(self, row: int, value: Any, step: int) -> None:
         given = np.array([value.real, value.imag] if isinstance(value, complex) else value, float)

@@ -6,11 +6,8 @@ import numpy as np
 
 from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
-from helics_mase.errors import InputError
-from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.routing import ReadingError, Roster, Router, locate
 from helics_mase.federates.models import Feed
-from helics_mase.files.readings import read_readings
 from helics_mase.network.areas import Partition
 from helics_mase.scenario import Scenario
 
@@ -28,8 +25,7 @@ def make_feed(scenario: Scenario, parts: Partition, channels: Channels, sender: 
 
 def replay_feed(scenario: Scenario, parts: Partition) -> tuple[Feed, Floats]:
     """Every channel that the file ever has, and its times."""
-    assert scenario.replay is not None
-    readings = read_readings(scenario.locate(scenario.replay.readings), KINDS)
+    readings = scenario.replayed(parts.network)
     roster, router, seconds = Roster(), None, []
     for snapshot in readings:
         seconds.append(snapshot.seconds)
@@ -39,7 +35,7 @@ def replay_feed(scenario: Scenario, parts: Partition) -> tuple[Feed, Floats]:
                 roster.enter(snapshot.channels, [])
             router.check(snapshot.value, snapshot.sigma)
         except ReadingError as error:
-            raise InputError(error.cause, readings.path, int(snapshot.line[error.row])) from None
+            raise readings.error(snapshot, error.row, error.cause) from None
     channels = roster.channels
     sender = np.arange(len(channels)) % scenario.federation.meter_federates
     return make_feed(scenario, parts, channels, sender), np.array(seconds)

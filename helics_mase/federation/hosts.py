@@ -107,7 +107,7 @@ def _models(manifest: Manifest, name: str) -> list[str]:
     if name == "grid":
         return ["network", "meters", "operator", "description"]
     if role_of(name) == "meters":
-        return ["feed"] + ["meters"] * simulated
+        return ["feed", "meters" if simulated else "network"]
     own = [name] + [model_name(name)] * (manifest.readings_from == "sources")
     if name == "dso":
         own += ["operator"] + ["description"] * (not simulated)

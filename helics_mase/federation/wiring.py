@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from helics_mase.channels import Channels
+from helics_mase.errors import InputError
 from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.routing import ReadingError, locate
+from helics_mase.exports.conversion import to_own_unit
 from helics_mase.federates.models import Feed, Sources
 from helics_mase.federation.feeds import make_feed
+from helics_mase.files.units import UNITS
 from helics_mase.network.areas import Partition
 from helics_mase.network.model import Network, offsets
 from helics_mase.scenario import Scenario
 from helics_mase.scenario.coupling import SKIP, Source
 
-_TO_OUR_UNIT = {
-    **dict.fromkeys(("W", "var", "VA", "V"), 1e-3),
-    **dict.fromkeys(("MW", "Mvar"), 1e3),
-    "rad": math.degrees(1),
-}
 _PART_OF_PHASOR = {
     "pu": "magnitude",
     "A": "magnitude",
@@ -28,7 +24,7 @@ _PART_OF_PHASOR = {
     "kW": "real",
     "kvar": "imaginary",
 }
-_Row = tuple[Source, int, Site]  # and its turn among the source's places
+_Row = tuple[Source, int, float, float]  # its turn among the source's places, a scale, an offset
 
 
 def wire_sources(scenario: Scenario, parts: Partition) -> tuple[Feed, dict[str, Sources]]:
@@ -50,15 +46,20 @@ def wire_sources(scenario: Scenario, parts: Partition) -> tuple[Feed, dict[str, 
         key = ("location",) if source.location else ("locations", source.places[turn])
         raise scenario.error(error.cause, "source", table, *key) from None
     feed = make_feed(scenario, parts, channels, np.zeros(len(channels), np.int64))
-    rows = [(source, turn, site) for (_, source, turn), site in zip(places, sites, strict=True)]
+    rows: list[_Row] = []
+    for (table, source, turn), site in zip(places, sites, strict=True):
+        try:
+            rows.append((source, turn, *_conversion(parts.network, source, site)))
+        except InputError as error:
+            raise scenario.error(error.cause, "source", table, "unit") from None
     return feed, {
-        area.name: _sources(parts.network, [rows[r] for r in np.flatnonzero(feed.area == number)])
+        area.name: _sources([rows[r] for r in np.flatnonzero(feed.area == number)])
         for number, area in enumerate(parts.areas)
     }
 
 
-def _sources(network: Network, rows: list[_Row]) -> Sources:
-    topics = {source.topic: source for source, _, _ in rows}
+def _sources(rows: list[_Row]) -> Sources:
+    topics = {source.topic: source for source, *_ in rows}
     lengths = np.array([source.length for source in topics.values()], np.int64)
     start = dict(zip(topics, offsets(lengths).tolist(), strict=False))
     return Sources(
@@ -66,20 +67,22 @@ def _sources(network: Network, rows: list[_Row]) -> Sources:
         types=np.array([source.type for source in topics.values()], str),
         lengths=lengths,
         entry=np.array(
-            [start[s.topic] + turn * (1 + s.is_phasor) for s, turn, _ in rows], np.int64
+            [start[s.topic] + turn * (1 + s.is_phasor) for s, turn, *_ in rows], np.int64
         ),
         part=np.array(
             [_PART_OF_PHASOR[KINDS[s.kind].unit] if s.is_phasor else "value" for s, *_ in rows], str
         ),
-        scale=np.array([_scale(network, source, site) for source, _, site in rows], float),
+        scale=np.array([scale for *_, scale, _ in rows], float),
+        offset=np.array([offset for *_, offset in rows], float),
         sigma=np.array([source.sigma or np.nan for source, *_ in rows], float),
     )
 
 
-def _scale(network: Network, source: Source, site: Site) -> float:
-    if KINDS[source.kind].unit == "deg" and source.is_phasor:  # whatever unit its magnitude has
-        return source.sign
-    scale = source.sign * _TO_OUR_UNIT.get(source.unit or "", 1.0)
-    if source.unit in ("V", "kV"):
-        scale /= network.base_kv[site.row] * (math.sqrt(3) if site.parts else 1)
-    return scale
+def _conversion(network: Network, source: Source, site: Site) -> tuple[float, float]:
+    own, unit = KINDS[source.kind].unit, UNITS.get((source.unit or "").replace("VA", "W"))
+    if source.is_phasor and own == "deg":  # whatever unit its magnitude has
+        unit = None
+    elif unit and own in ("kW", "kvar"):  # a complex power's unit serves both its parts
+        unit = unit._replace(of=own)
+    factor, offset = to_own_unit(network, source.kind, site, unit)
+    return source.sign * factor, offset

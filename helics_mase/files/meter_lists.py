@@ -7,13 +7,13 @@ import re
 from pathlib import Path
 
 from helics_mase import limits
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, Where
 from helics_mase.files.tables import ONE_COLUMN, Layout, clean, find_header, open_table
 
 _PADDING = ",;\t "  # a spreadsheet pads every row to its widest
 
 
-def node_name(cell: str, path: Path, line: int) -> str:
+def node_name(cell: str, path: Where, line: int) -> str:
     """A name in lower case. A spreadsheet with decimal commas saves node 701.1 as 701,1."""
     name = clean(cell).lower()
     if len(name) > limits.MAX_NAME_CHARACTERS:

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from helics_mase.errors import InputError, MaseWarning
+from helics_mase.errors import InputError, Where, warn
 from helics_mase.files.tables import clean
 
 _MISSING = re.compile(
@@ -54,7 +52,7 @@ def _parse(text: str, thousands: str) -> float | None:
 class Numbers:
     """Reads one file's numeric columns block by block, learning its decimal mark on the way."""
 
-    def __init__(self, path: Path, delimiter: str) -> None:
+    def __init__(self, path: Where, delimiter: str) -> None:
         self._path = path
         self._usual = ".," if delimiter == ";" else "."  # decimal marks, when nothing says more
         self._proven: dict[str, set[str]] = defaultdict(set)  # decimal marks, by column
@@ -85,7 +83,7 @@ class Numbers:
                 self._assumed[name, mark] = groups, example, line
                 if groups:
                     cause = f"the {mark!r} in {name} {example!r} is taken to mark thousands"
-                    warnings.warn(f"{self._path}, line {line}: {cause}", MaseWarning, stacklevel=2)
+                    warn(cause, self._path, line)
             if self._groups_thousands(name, mark):
                 thousands = mark
         values = None if thousands or "_" in text else _plain(cells, text)

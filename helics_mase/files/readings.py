@@ -1,15 +1,12 @@
-"""Read a file of `time,kind,location,value,sigma` rows as snapshots in time order."""
+"""Read tables of readings, of any shape, as snapshots in time order."""
 
 from __future__ import annotations
 
-import difflib
-import os
-import re
-import warnings
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from pathlib import Path
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,37 +14,31 @@ from tqdm import tqdm
 
 from helics_mase import limits
 from helics_mase.channels import Channels
-from helics_mase.errors import InputError, MaseWarning, unknown
-from helics_mase.files.meter_lists import node_name
-from helics_mase.files.numbers import Numbers
+from helics_mase.errors import InputError, Where, at, some, warn
+from helics_mase.files.headers import INTERVAL, find_columns, find_layout
+from helics_mase.files.meter_map import Heading, Meter, MeterMap, located, read_numbers
+from helics_mase.files.monitors import MonitorTable, is_monitor
+from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.spill import Rows, Scratch, SortedRows
-from helics_mase.files.tables import (
-    Block,
-    Layout,
-    Table,
-    clean,
-    find_header,
-    missing_header,
-    open_table,
-)
-from helics_mase.files.times import Clock, is_stamp, time_cells, time_columns
+from helics_mase.files.tables import Block, Layout, Table, can_reopen, clean, open_table
+from helics_mase.files.times import Clock, is_stamp, time_cells
+from helics_mase.files.units import read_unit, unit_within
 
-_REQUIRED = ("kind", "location", "value")
-_INTERVAL = "interval_seconds"
-_ROW = np.dtype(
+ROW = np.dtype(
     [
         ("seconds", "f8"),
         ("value", "f8"),
-        ("sigma", "f8"),
+        ("sigma", "f8"),  # if negative, a share of the value
         ("interval", "f4"),
         ("line", "u4"),
         ("label", "i8"),  # where the time's text is stored
         ("label_size", "i4"),
-        ("channel", "i4"),
+        ("meter", "i4"),
     ]
 )
 _REMEMBERED_TIMES = 200_000
 _NAMED_GAPS = 5
+_SKIPPED = -1
 
 
 @dataclass(frozen=True)
@@ -60,164 +51,267 @@ class Snapshot:
     value: NDArray[np.float64]  # NaN where missing
     sigma: NDArray[np.float64]  # NaN where not given
     line: NDArray[np.int64]
+    meter: NDArray[np.int32]  # among those of the files
     interval: NDArray[np.float64] | None = None  # seconds that each is a mean over, if any is
 
 
-class ReadingsFile:
-    """A checked readings file, which yields its snapshots as often as it is iterated."""
+@dataclass
+class Source:
+    """What one table turned out to be."""
 
-    def __init__(self, path: Path, rows: SortedRows, labels: Scratch, channels: Channels) -> None:
-        self.path, self._rows, self._labels, self._channels = path, rows, labels, channels
-        _check_size(rows.most_at_one_time(), path)  # before such a snapshot is held in memory
-        self._count = 0
-        for batch in rows.batches():
-            sizes = np.diff(_edges(batch))
-            _check_size(int(sizes.max()), path)
-            self._count += len(sizes)
+    path: Where
+    shape: str
+    clock: Clock
+    skipped: list[str] = field(default_factory=list)  # meters that the map does not name
+
+
+class ReadingsFile:
+    """Checked tables, merged by time. It yields their snapshots, with the values as written."""
+
+    def __init__(self) -> None:
+        self.rows, self.labels = SortedRows(ROW), Scratch()
+        self.meters: list[Meter] = []
+        self.sources: list[Source] = []
 
     def __len__(self) -> int:
-        return self._count
+        return sum(len(edges(batch)) - 1 for batch in self.rows.batches())
 
     def __iter__(self) -> Iterator[Snapshot]:
+        return self.snapshots(self.rows.batches(), self.label)
+
+    def label(self, row: Any) -> str:
+        return self.labels.read(int(row["label"]), int(row["label_size"])).decode()
+
+    def snapshots(self, batches: Iterable[Rows], label: Callable[[Any], str]) -> Iterator[Snapshot]:
+        every = Channels([m.kind for m in self.meters], [m.location for m in self.meters])
         layout, channels = b"", Channels((), ())
-        for batch in self._rows.batches():
-            seconds, value, sigma, interval, line, label, size, channel = (
-                batch[n] for n in _ROW.names or ()
+        for batch in batches:
+            seconds, value, sigma, interval, line, meter = (
+                batch[name] for name in ("seconds", "value", "sigma", "interval", "line", "meter")
             )
-            edges = _edges(batch).tolist()
-            for start, stop in zip(edges, edges[1:], strict=False):
+            for start, stop in itertools.pairwise(edges(batch).tolist()):
                 rows = slice(start, stop)
-                if (present := channel[rows].tobytes()) != layout:
-                    layout, channels = present, self._channels.take(channel[rows].tolist())
-                time = self._labels.read(int(label[start]), int(size[start])).decode()
-                arrays = value[rows].copy(), sigma[rows].copy(), line[rows].astype(np.int64)
+                if (present := meter[rows].tobytes()) != layout:
+                    layout, channels = present, every.take(meter[rows].tolist())
+                    ids = meter[rows].copy()
+                arrays = value[rows].copy(), sigma[rows].copy(), line[rows].astype(np.int64), ids
                 means = interval[rows].astype(float) if interval[rows].any() else None
-                yield Snapshot(time, float(seconds[start]), channels, *arrays, means)
+                yield Snapshot(label(batch[start]), float(seconds[start]), channels, *arrays, means)
+
+    def error(self, meter: int, line: int, cause: str) -> InputError:
+        """About one reading."""
+        about = self.meters[meter]
+        cause = f"meter {about.name!r}: {cause}" if about.name else cause
+        return InputError(cause, self.sources[about.source].path, int(line))
 
 
-def read_readings(path: str | os.PathLike[str], kinds: Collection[str]) -> ReadingsFile:
-    """Check a whole file, whose kinds must be among `kinds`. Locations are left to the caller."""
-    path, rows = Path(path), SortedRows(_ROW)
-    with _open(path) as table:
-        parser = _Parser(table, kinds)
-        size = path.stat().st_size or None
-        with tqdm(
-            desc="reading",
-            total=size,
-            unit="B",
-            unit_scale=True,
-            disable=None,
-            delay=1,
-            leave=False,
-        ) as bar:
-            for block in table.blocks():
-                rows.add(parser.parse(block))
-                bar.update(table.characters - bar.n)
-    if not parser.channels:
-        raise InputError("there are no readings below the header", path)
-    if parser.gaps > _NAMED_GAPS:
-        message = f"{path}: {parser.gaps:,} readings in all have no value and are left out"
-        warnings.warn(message, MaseWarning, stacklevel=2)
-    channels = Channels(*zip(*parser.channels, strict=True))
-    return ReadingsFile(path, rows, parser.labels, channels)
+def read_readings(
+    sources: Any, kinds: Collection[str], meters: MeterMap | None = None
+) -> ReadingsFile:
+    """Check a table or a list of them. Units and locations are left to the caller."""
+    file, meters = ReadingsFile(), meters or MeterMap()
+    for source in sources if isinstance(sources, list) else [sources]:
+        with _open(source, meters) as table:
+            _Parser(source, table, file, kinds, meters).read()
+    first = next((source for source in file.sources if source.clock.form), file.sources[0])
+    for other in file.sources:
+        if other.clock.form not in (first.clock.form, ""):
+            cause = (
+                f"its time is {other.clock.form}, but that of {first.path} is {first.clock.form}"
+            )
+            raise InputError(f"{cause}; write them alike", other.path)
+    skipped = list(dict.fromkeys(name for source in file.sources for name in source.skipped))
+    if not file.meters:
+        cause = "is in the map" if meters.path else "has a known place on the feeder"
+        raise InputError(f"none of its meters {cause}: {some(skipped)}", first.path)
+    if skipped and meters.path:
+        cause = f"the map does not name {len(skipped):,} of the meters, and they are skipped"
+        warn(f"{cause}: {some(skipped)}", meters.path)
+    # First a bound that reads nothing, so that such a snapshot is never held in memory.
+    bound, sizes = file.rows.most_at_one_time(), (np.diff(edges(b)) for b in file.rows.batches())
+    unsure = bound + file.rows.slack > limits.MAX_SNAPSHOT_READINGS
+    for size in itertools.chain([bound], map(np.max, sizes if unsure else ())):
+        if size > limits.MAX_SNAPSHOT_READINGS:
+            limit = f"{limits.MAX_SNAPSHOT_READINGS:,}"
+            raise InputError(f"one time has more than the limit of {limit} readings", first.path)
+    return file
 
 
-def _open(path: Path) -> AbstractContextManager[Table]:
-    def detect(head: list[str]) -> Layout:
-        if layout := find_header(head, _REQUIRED):
-            return layout
-        raise missing_header(head, _REQUIRED, path)
-
-    return open_table(path, limits.MAX_READINGS_BYTES, detect)
-
-
-def _edges(batch: Rows) -> NDArray[np.intp]:
+def edges(batch: Rows) -> NDArray[np.intp]:
     """Where each time starts, and where the last one ends."""
     return np.flatnonzero(np.diff(batch["seconds"], prepend=-np.inf, append=np.inf))
 
 
-def _check_size(readings: int, path: Path) -> None:
-    if readings > limits.MAX_SNAPSHOT_READINGS:
-        limit = f"{limits.MAX_SNAPSHOT_READINGS:,}"
-        raise InputError(f"one time has more than the limit of {limit} readings", path)
+@contextmanager
+def _open(source: Any, meters: MeterMap) -> Iterator[Table]:
+    def detect(head: list[str], path: Where) -> Layout:
+        return find_layout(head, path, meters.__contains__)
+
+    with open_table(source, limits.MAX_READINGS_BYTES, detect, named=True) as table:
+        yield MonitorTable(table) if is_monitor(table) else table
 
 
 class _Parser:
     """Turns blocks of cells into rows of numbers, looking at each distinct text only once."""
 
-    def __init__(self, table: Table, kinds: Collection[str]) -> None:
-        self.channels: dict[tuple[str, str], int] = {}
-        self.labels = Scratch()
-        self.gaps = 0
-        self._path, self._kinds = table.path, kinds
-        self._spellings: dict[tuple[str, str], int] = {}
+    def __init__(
+        self,
+        source: Any,
+        table: Table,
+        file: ReadingsFile,
+        kinds: Collection[str],
+        meters: MeterMap,
+    ) -> None:
+        self._given, self._table, self._file, self._path = source, table, file, table.path
+        self._kinds, self._map, self._columns = kinds, meters, find_columns(table)
+        self._rows = self._gaps = 0
+        self._ids: dict[Any, int] = {}
+        self._spellings: dict[int, dict[tuple[str, ...], int]] = {}  # by column of values
         self._times: dict[str, int] = {}  # rows of `_known`
-        self._known = np.zeros(_REMEMBERED_TIMES, _ROW)
-        names = dict(enumerate(table.layout.names))
-        places = {name: table.place(names, name) for name in (*_REQUIRED, "sigma", _INTERVAL)}
-        self._columns = {name: index for name, index in places.items() if index is not None}
-        if "sigma" not in self._columns:
-            _note_lookalike(table)
-        self._time_columns, unit = time_columns(table)
+        self._known = np.zeros(_REMEMBERED_TIMES, ROW)
         self._numbers = Numbers(table.path, table.layout.delimiter)
-        self._clock = Clock(table.path, self._numbers, unit, self._every_time)
+        self._clock = Clock(table.path, self._numbers, self._columns.time_unit, self._every_time)
+        shape = "monitor" if isinstance(table, MonitorTable) else self._columns.shape
+        self._source = Source(table.path, shape, self._clock)
+        file.sources.append(self._source)
+        if self._columns.shape == "wide":
+            ids = {i: self._meter((), i, table.layout.start) for i in self._columns.values}
+            self._wide = {index: meter for index, meter in ids.items() if meter != _SKIPPED}
 
-    def parse(self, block: Block) -> Rows:
-        cells = {name: block.columns[index] for name, index in self._columns.items()}
-        channel = self._channel(cells.pop("kind"), cells.pop("location"), block.lines)
-        numbers = self._numbers.read(cells, block.lines)
-        rows = self._timed(block)
-        rows["channel"], rows["line"] = channel, block.lines
-        rows["value"], rows["sigma"] = numbers["value"], numbers.get("sigma", np.nan)
-        for name in numbers.keys() - {"value"}:
-            for row in np.flatnonzero(numbers[name] < 0)[:1]:
-                cause = f"{name} {clean(cells[name][row])} is negative"
-                raise InputError(cause, self._path, int(block.lines[row]))
-        rows["interval"] = np.clip(np.nan_to_num(numbers.get(_INTERVAL, 0)), 0, 1e9)
-        gaps = block.lines[np.isnan(numbers["value"])]
-        for line in gaps[: max(_NAMED_GAPS - self.gaps, 0)]:
-            message = f"{self._path}, line {line}: the reading has no value and is left out"
-            warnings.warn(message, MaseWarning, stacklevel=3)
-        self.gaps += len(gaps)
-        return rows
+    def read(self) -> None:
+        parse = self._parse_wide if self._columns.shape == "wide" else self._parse_long
+        with tqdm(
+            desc="reading", unit=" rows", unit_scale=True, disable=None, delay=1, leave=False
+        ) as bar:
+            for block in self._table.blocks():
+                self._rows += len(block.lines)
+                parse(block)
+                bar.update(len(block.lines))
+        if not self._rows:
+            raise InputError("there are no readings below the header", self._path)
+        if self._gaps > (_NAMED_GAPS if self._columns.shape != "wide" else 0):
+            warn(f"{self._gaps:,} readings in all have no value and are left out", self._path)
 
-    def _channel(
-        self, kinds: Sequence[str], locations: Sequence[str], lines: NDArray[np.int64]
-    ) -> NDArray[np.int32]:
+    def _parse_wide(self, block: Block) -> None:
+        if not self._columns.time and self._rows > 1:
+            cause = "a table with a column for each meter needs a column 'time'"
+            raise InputError(cause, self._path, self._table.layout.start)
+        if not self._wide:
+            return
+        rows = np.repeat(self._timed(block), len(self._wide))
+        lines = np.repeat(block.lines, len(self._wide))
+        by_row = zip(*(block.columns[index] for index in self._wide), strict=True)
+        cells = list(itertools.chain.from_iterable(by_row))
+        try:
+            rows["value"] = self._numbers.read({"value": cells}, lines)["value"]
+        except InputError as error:
+            for index, row in itertools.product(
+                self._wide, np.flatnonzero(block.lines == error.line).tolist()
+            ):
+                if not (is_number(cell := block.columns[index][row]) or is_missing(cell)):
+                    raise self._file.error(
+                        self._wide[index], block.lines[row], error.cause
+                    ) from None
+            raise
+        rows["meter"] = np.tile(list(self._wide.values()), len(block.lines))
+        rows["line"], rows["sigma"] = lines, np.nan
+        self._gaps += int(np.isnan(rows["value"]).sum())
+        self._file.rows.add(rows)
+
+    def _parse_long(self, whole: Block) -> None:
+        for column in self._columns.values:
+            block, meter = whole, self._meters(whole, column)
+            if not (named := meter != _SKIPPED).all():
+                kept = [list(itertools.compress(cells, named.tolist())) for cells in block.columns]
+                block, meter = Block(block.lines[named], kept), meter[named]
+            if not len(meter):
+                continue
+            places = {"value": column, **self._columns.extras}
+            cells = {name: block.columns[index] for name, index in places.items()}
+            numbers = read_numbers(self._numbers, cells, block.lines, self._path)
+            rows = self._timed(block)
+            rows["meter"], rows["line"] = meter, block.lines
+            rows["value"], rows["sigma"] = numbers["value"], numbers.get("sigma", np.nan)
+            if INTERVAL in numbers:
+                rows["interval"] = np.clip(np.nan_to_num(numbers[INTERVAL]), 0, 1e9)
+            gaps = block.lines[np.isnan(numbers["value"])]
+            for line in gaps[: max(_NAMED_GAPS - self._gaps, 0)]:
+                warn("the reading has no value and is left out", self._path, int(line))
+            self._gaps += len(gaps)
+            self._file.rows.add(rows)
+
+    def _meters(self, block: Block, column: int) -> NDArray[np.int32]:
+        known = self._spellings.setdefault(column, {})
+        keys = [block.columns[index] for index in self._columns.keys]
+
         def look_up() -> NDArray[np.int32]:
-            pairs = zip(kinds, locations, strict=True)
-            return np.fromiter(map(self._spellings.__getitem__, pairs), np.int32, len(kinds))
+            found = map(known.__getitem__, zip(*keys, strict=True))
+            return np.fromiter(found, np.int32, len(block.lines))
 
         try:
             return look_up()
         except KeyError:
-            for kind, location, line in zip(kinds, locations, lines.tolist(), strict=True):
-                if (kind, location) not in self._spellings:
-                    self._spellings[kind, location] = self._new_channel(kind, location, line)
+            for key, line in zip(zip(*keys, strict=True), block.lines.tolist(), strict=True):
+                if key not in known:
+                    if len(known) >= limits.MAX_CHANNELS:
+                        limit = f"the limit of {limits.MAX_CHANNELS:,} different meters"
+                        raise InputError(f"there are more than {limit}", self._path, line) from None
+                    known[key] = self._meter(key, column, line)
             return look_up()
 
-    def _new_channel(self, kind: str, location: str, line: int) -> int:
-        kind, location = clean(kind).lower(), node_name(location, self._path, line)
-        if kind not in self._kinds:
-            cause = unknown("kind", kind[:80], self._kinds) if kind else "the kind is missing"
-            raise InputError(cause, self._path, line)
-        if not location:
-            raise InputError("the location is missing", self._path, line)
-        if len(self._spellings) >= limits.MAX_CHANNELS:
-            cause = f"there are more than the limit of {limits.MAX_CHANNELS:,} different meters"
-            raise InputError(cause, self._path, line)
-        return self.channels.setdefault((kind, location), len(self.channels))
+    def _meter(self, key: Sequence[str], column: int, line: int) -> int:
+        """The number of the meter that a row's key, in a column of values, stands for."""
+        shape, layout, meters = self._columns.shape, self._table.layout, self._file.meters
+        title, names = layout.names[column], {"located": 2, "long": 1, "wide": 0}[shape]
+        with at(self._path, line):
+            unit = read_unit("".join(key[names:] or layout.units[column : column + 1]))
+        meter: Meter | None
+        if shape == "located":
+            meter = located(key[0], key[1], self._kinds, self._path, line)._replace(unit=unit)
+            identity: Any = meter[:3]
+            if identity in self._ids:
+                return self._ids[identity]
+        else:
+            name = clean(key[0])[: limits.MAX_NAME_CHARACTERS] if key else title
+            if not name:
+                raise InputError("the meter is missing", self._path, line)
+            if key and len(self._columns.values) > 1:
+                name = f"{name} {title}"
+            identity = name.lower(), unit
+            if identity in self._ids:
+                if key or self._ids[identity] == _SKIPPED:
+                    return self._ids[identity]
+                cause = f"two columns are headed {name!r}; remove or rename one"
+                raise InputError(cause, self._path, line)
+            said, of_monitor = unit or unit_within(title), self._source.shape == "monitor"
+            meter = self._map.find(Heading(name, said, self._path, line, bool(unit), of_monitor))
+            if meter is None:
+                self._source.skipped.append(f"{name} ({unit.name})" if unit and key else name)
+        self._ids[identity] = _SKIPPED if meter is None else len(meters)
+        if meter is not None:
+            meters.append(meter._replace(source=len(self._file.sources) - 1))
+        return self._ids[identity]
+
+    def _time_cells(self, block: Block) -> Sequence[str]:
+        columns = self._columns
+        if columns.shape != "located" and len(columns.time) == 2 and columns.time_unit == 3600:
+            dates, hours = (map(clean, block.columns[index]) for index in columns.time)
+            return [
+                f"{date} {hour}{'' if ':' in hour else ':00'}"
+                for date, hour in zip(dates, hours, strict=True)
+            ]
+        return time_cells(block, columns.time)
 
     def _timed(self, block: Block) -> Rows:
         """A row for each of the block's, with its time filled in."""
-        count = len(block.lines)
-        if not self._time_columns and any(is_stamp(cells[0]) for cells in block.columns):
+        count, timed = len(block.lines), bool(self._columns.time)
+        if not timed and any(is_stamp(cells[0]) for cells in block.columns):
             cause = "the row holds a date or time, but no column is named 'time'"
             raise InputError(cause, self._path, int(block.lines[0]))
-        cells = time_cells(block, self._time_columns) if self._time_columns else ["0"] * count
+        cells = self._time_cells(block) if timed else ["0"] * count
         if len(self._times) + count > len(self._known):
             self._times.clear()
-            self._known = np.zeros(max(_REMEMBERED_TIMES, count), _ROW)
+            self._known = np.zeros(max(_REMEMBERED_TIMES, count), ROW)
         if new := [cell for cell in dict.fromkeys(cells) if cell not in self._times]:
             first_line = dict(zip(reversed(cells), block.lines[::-1].tolist(), strict=True))
             span = range(len(self._times), len(self._times) + len(new))
@@ -225,21 +319,12 @@ class _Parser:
             known["seconds"] = self._clock.seconds(new, np.array([first_line[c] for c in new]))
             labels = [clean(cell).encode() for cell in new]
             known["label_size"] = sizes = np.array([len(label) for label in labels])
-            known["label"] = self.labels.append(b"".join(labels)) + sizes.cumsum() - sizes
+            known["label"] = self._file.labels.append(b"".join(labels)) + sizes.cumsum() - sizes
             self._times.update(zip(new, span, strict=True))
         return self._known.take(np.fromiter(map(self._times.__getitem__, cells), np.intp, count))
 
     def _every_time(self) -> Iterator[str]:
-        if self._path.is_file():  # a pipe cannot be read twice
-            with _open(self._path) as table:
+        if can_reopen(self._given):
+            with _open(self._given, self._map) as table:
                 for block in table.blocks():
-                    yield from dict.fromkeys(time_cells(block, self._time_columns))
-
-
-def _note_lookalike(table: Table) -> None:
-    """Warn of an extra column that was probably meant to give the sigmas."""
-    for name in table.layout.names:
-        if re.match(r"sigma|std|σ", name) or difflib.get_close_matches("sigma", [name], 1, 0.75):
-            place = f"{table.path}, line {table.layout.start}"
-            message = f"{place}: column {name!r} is ignored; sigmas belong in a column 'sigma'"
-            warnings.warn(message, MaseWarning, stacklevel=4)
+                    yield from dict.fromkeys(self._time_cells(block))

@@ -55,7 +55,7 @@ class SortedRows:
         self._runs: list[tuple[int, int, NDArray[np.float64]]] = []  # start, rows, index
 
     def add(self, rows: Rows) -> None:
-        self._pending.append(rows)
+        self._pending += [rows] if len(rows) else []
         self._waiting += len(rows)
         if self._waiting >= _RUN_ROWS:
             self._flush()
@@ -66,6 +66,11 @@ class SortedRows:
         repeats = [index[1:][index[1:] == index[:-1]] for _, _, index in self._runs]
         counts = np.unique(np.concatenate([[], *repeats]), return_counts=True)[1]
         return int(counts.max(initial=0)) * _STRIDE
+
+    @property
+    def slack(self) -> int:
+        """By how much that bound can fall short."""
+        return 2 * _STRIDE * len(self._runs)
 
     def batches(self) -> Iterator[Rows]:
         """All rows by time, and within a time as added. No time is split between batches."""

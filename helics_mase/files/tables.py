@@ -11,14 +11,16 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from helics_mase import limits
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, Where
 from helics_mase.files.output import uncell
-from helics_mase.files.text import open_text, too_large
+from helics_mase.files.packed import Frame, open_as_text
+from helics_mase.files.text import too_large
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 ONE_COLUMN = "\x1f"  # as a delimiter: one that no file holds
@@ -36,6 +38,7 @@ class Layout:
     delimiter: str
     names: tuple[str, ...]  # one for each column
     start: int  # how many lines come before the data
+    units: tuple[str, ...] = ()  # of the columns, if the next row gives them
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,7 @@ def find_header(head: Sequence[str], wanted: Collection[str]) -> Layout | None:
     return None
 
 
-def missing_header(head: Sequence[str], wanted: Collection[str], path: Path) -> InputError:
+def missing_header(head: Sequence[str], wanted: Collection[str], path: Where) -> InputError:
     """Say which column the likeliest header lacks."""
     rows = [
         (number, [name.lower() for name in split(line, delimiter)])
@@ -113,7 +116,7 @@ class Table:
 
     def __init__(
         self,
-        path: Path,
+        path: Where,
         stream: io.TextIOWrapper,
         max_bytes: int,
         detect: Callable[[list[str]], Layout],
@@ -131,7 +134,11 @@ class Table:
         self._line = self.layout.start
         self._header = lines[self._line - 1] if self._line else ""
         below = lines[self._line : self._line + 1]
-        if self._header and below and is_units(split(below[0], self.layout.delimiter)):
+        if self.layout.units:
+            while is_filler(split(lines[self._line], self.layout.delimiter)):
+                self._line += 1
+            self._line += 1
+        elif self._header and below and is_units(split(below[0], self.layout.delimiter)):
             self._line += 1
         self._first = "\n".join(lines[self._line :])
 
@@ -228,7 +235,14 @@ class Table:
 
 @contextmanager
 def open_table(
-    path: Path, max_bytes: int, detect: Callable[[list[str]], Layout]
+    source: Any, max_bytes: int, detect: Callable[..., Layout], named: bool = False
 ) -> Iterator[Table]:
-    with open_text(path, max_bytes) as stream:
-        yield Table(path, stream, max_bytes, detect)
+    """A path or a `Frame`. If `named`, `detect` is also given what messages call it."""
+    with open_as_text(source if isinstance(source, Frame) else Path(source), max_bytes) as opened:
+        path, stream = opened
+        yield Table(path, stream, max_bytes, (lambda head: detect(head, path)) if named else detect)
+
+
+def can_reopen(source: Any) -> bool:
+    """A pipe cannot be read twice."""
+    return isinstance(source, Frame) or Path(source).is_file()

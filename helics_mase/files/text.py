@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from helics_mase import limits
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, Where
 
 _MARKS = (  # UTF-32 first, because its little-endian mark begins with UTF-16's
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
@@ -19,7 +19,7 @@ _MARKS = (  # UTF-32 first, because its little-endian mark begins with UTF-16's
 )
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or zip archive; save it as CSV or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it",
     b"PAR1\x15": "a Parquet file; save it as CSV",
 }
@@ -49,23 +49,27 @@ def _encoding(head: bytes, path: Path) -> str:
     return "utf-8"
 
 
-def too_large(path: Path, max_bytes: int) -> InputError:
-    return InputError(f"the file is larger than the limit of {max_bytes // limits.MIB:,} MiB", path)
+def too_large(path: Where, max_bytes: int, what: str = "the file") -> InputError:
+    return InputError(f"{what} is larger than the limit of {max_bytes // limits.MIB:,} MiB", path)
+
+
+def as_text(raw: io.BufferedReader, path: Path) -> io.TextIOWrapper:
+    """Its lines end in a line feed."""
+    encoding = _encoding(raw.peek(4096)[:4096], path)
+    errors = "helics_mase.cp1252" if encoding.startswith("utf-8") else "strict"
+    return io.TextIOWrapper(raw, encoding, errors)
 
 
 @contextmanager
-def open_text(path: str | os.PathLike[str], max_bytes: int) -> Iterator[io.TextIOWrapper]:
-    """Stream a file as text whose lines end in a line feed. Failures become InputErrors."""
-    path = Path(path)
+def open_bytes(path: Path, max_bytes: int) -> Iterator[io.BufferedReader]:
+    """Failures to read or decode the file become InputErrors."""
     if path.is_dir():
         raise InputError("this is a folder, not a file", path)
     try:
         with path.open("rb") as raw:
             if os.fstat(raw.fileno()).st_size > max_bytes:
                 raise too_large(path, max_bytes)
-            encoding = _encoding(raw.peek(4096)[:4096], path)
-            errors = "helics_mase.cp1252" if encoding.startswith("utf-8") else "strict"
-            yield io.TextIOWrapper(raw, encoding, errors)
+            yield raw
     except FileNotFoundError:
         raise InputError("there is no such file", path) from None
     except OSError as error:
@@ -77,7 +81,8 @@ def open_text(path: str | os.PathLike[str], max_bytes: int) -> Iterator[io.TextI
 def read_text(path: str | os.PathLike[str], max_bytes: int = limits.MAX_TEXT_BYTES) -> str:
     """The whole of a file, with line feeds and without byte-order or end-of-file marks."""
     blocks, size = [], 0
-    with open_text(path, max_bytes) as stream:
+    with open_bytes(Path(path), max_bytes) as raw:
+        stream = as_text(raw, Path(path))
         while block := stream.read(limits.MIB):
             blocks.append(block)
             size += len(block)

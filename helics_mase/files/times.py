@@ -6,16 +6,14 @@ import difflib
 import itertools
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
-from pathlib import Path
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 from numpy.typing import NDArray
 
-from helics_mase.errors import InputError, MaseWarning, unknown
+from helics_mase.errors import InputError, Where, unknown, warn
 from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.tables import Block, Table, clean
 
@@ -51,17 +49,46 @@ def is_stamp(text: str) -> bool:
     return any(date.fullmatch(found["date"]) for date in dates)
 
 
+def _meaning(name: str) -> tuple[str, float]:
+    """What a column of this name says about the time, if anything, and its unit in s."""
+    found = _NAME.fullmatch(name := name.lower())
+    if found and found[1] in ("", "utc", "local", *_UNITS):
+        return "time", _UNITS.get(found[1], 1.0)
+    if name in _UNITS and len(name) > 3:
+        return "count", _UNITS[name]
+    return "date" * (name == "date"), 1.0
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_meaning(name)[0])
+
+
+def duration(text: str | float | timedelta) -> float:
+    """Seconds, from a number of them or from text such as `15min`."""
+    if isinstance(text, timedelta):
+        text = text.total_seconds()
+    units = _UNITS | {"": 1.0, "m": 60.0, "mins": 60.0} | dict.fromkeys(("d", "day", "days"), DAY)
+    found = re.fullmatch(r"(\d+\.?\d*|\.\d+|) ?([a-z]*)", str(text).strip().lower())
+    if found and found[0] and found[2] in units:
+        seconds = float(found[1] or 1) * units[found[2]]
+        if 1e-3 <= seconds <= 1e9:
+            return seconds
+    raise InputError(f"--every needs a length of time such as 30s, 15min or 1h, not {text!r}")
+
+
+def duration_text(seconds: float) -> str:
+    """As `duration` reads it."""
+    size, name = next(
+        u for u in ((3600, "h"), (60, "min"), (1, "s")) if u[0] == 1 or not seconds % u[0]
+    )
+    return f"{seconds / size:g}{name}"
+
+
 def time_columns(table: Table) -> tuple[list[int], float]:
     """The columns that give the time (one, none, or date and time of day), and its unit in s."""
     names, meanings, units = table.layout.names, {}, {}
-    for index, name in enumerate(map(str.lower, names)):
-        found = _NAME.fullmatch(name)
-        if found and found[1] in ("", "utc", "local", *_UNITS):
-            meanings[index], units[index] = "time", _UNITS.get(found[1], 1.0)
-        elif name in _UNITS and len(name) > 3:
-            meanings[index], units[index] = "count", _UNITS[name]
-        elif name == "date":
-            meanings[index] = "date"
+    for index, name in enumerate(names):
+        meanings[index], units[index] = _meaning(name)
     exact = {index: "time" for index, name in enumerate(names) if name.lower() == "time"}
     time = table.place(exact or meanings, "time")
     time = table.place(meanings, "count") if time is None else time
@@ -95,10 +122,10 @@ class Clock:
     """
 
     def __init__(
-        self, path: Path, numbers: Numbers, unit: float, everything: Callable[[], Iterator[str]]
+        self, path: Where, numbers: Numbers, unit: float, everything: Callable[[], Iterator[str]]
     ) -> None:
         self._path, self._numbers, self._unit, self._everything = path, numbers, unit, everything
-        self._form = self._example = ""
+        self.form = self._example = ""
         self._day_first: bool | None = None
         self._earliest = (math.inf, 0.0)  # seconds, and that stamp's offset from UTC
 
@@ -108,11 +135,28 @@ class Clock:
         seconds, offset = self._earliest
         return 0.0 if math.isinf(seconds) else (seconds + offset) // DAY * DAY - offset
 
+    @property
+    def offset(self) -> float:
+        """The earliest date's offset from UTC."""
+        return self._earliest[1]
+
+    def text(self, seconds: float) -> str:
+        """A time that no row has, in the file's own form."""
+        if self.form == "a number":
+            return f"{seconds:.6f}".rstrip("0").rstrip(".")
+        zone = timezone(timedelta(seconds=self.offset))
+        stamp = datetime.fromtimestamp(0, zone) + timedelta(seconds=seconds)
+        if "without" in self.form:
+            stamp = stamp.replace(tzinfo=None)
+        if self.form.startswith("a date"):
+            return stamp.isoformat("T" if re.search(r"\dT\d", self._example) else " ")
+        return f"{int(seconds // 3600):02}{stamp.timetz().isoformat()[2:]}"
+
     def seconds(self, cells: Sequence[str], lines: NDArray[np.int64]) -> NDArray[np.float64]:
-        if not self._form and is_number(cells[0]):
-            self._form, self._example = "a number", clean(cells[0])
+        if not self.form and is_number(cells[0]):
+            self.form, self._example = "a number", clean(cells[0])
             self._note_serial_dates(cells, int(lines[0]))
-        if self._form == "a number":
+        if self.form == "a number":
             values = self._numbers.read({"time": cells}, lines)["time"]
             values[np.abs(values) > 1e300] = np.nan
             if np.isnan(values).any():
@@ -136,7 +180,7 @@ class Clock:
                 f"time {self._example!r} is taken as seconds; if it is a spreadsheet's count of "
                 "days, format the column as dates"
             )
-            warnings.warn(f"{self._path}, line {line}: {cause}", MaseWarning, stacklevel=2)
+            warn(cause, self._path, line)
 
     def _stamp(self, text: str, nearby: Sequence[str]) -> float:
         stamp = None
@@ -151,10 +195,10 @@ class Clock:
             local, dated, offset = self._spelled(text, nearby)
         form = "a date" if dated else "a time of day"
         form += " without a time zone" if offset is None else " with a time zone"
-        if not self._form:
-            self._form, self._example = form, text
-        if form != self._form:
-            raise ValueError(f"is {form}, but {self._example!r} is {self._form}")
+        if not self.form:
+            self.form, self._example = form, text
+        if form != self.form:
+            raise ValueError(f"is {form}, but {self._example!r} is {self.form}")
         seconds = round(local - (offset or 0.0), 6)
         if dated:
             self._earliest = min(self._earliest, (seconds, offset or 0.0))
@@ -164,8 +208,8 @@ class Clock:
         """Local seconds, whether there is a date, and the offset from UTC if one is given."""
         found = _STAMP.fullmatch(_tidy(text))
         if not found or not is_stamp(text):
-            if self._form and is_number(text):
-                raise ValueError(f"is a number, but {self._example!r} is {self._form}")
+            if self.form and is_number(text):
+                raise ValueError(f"is a number, but {self._example!r} is {self.form}")
             raise ValueError("is neither seconds nor a date such as 2024-01-31T13:00:00")
         hour = int(found["hour"] or 0)
         if found["half"] and hour <= 12:

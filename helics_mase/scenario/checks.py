@@ -6,12 +6,14 @@ import math
 import re
 import shlex
 from ipaddress import IPv4Address
-from typing import Any
+from typing import Any, get_args
 
-from helics_mase.errors import unknown
+from helics_mase.errors import InputError, unknown
 from helics_mase.estimation.kinds import KINDS
+from helics_mase.files.times import duration
+from helics_mase.files.units import units_for
 from helics_mase.limits import MAX_AREAS
-from helics_mase.scenario.coupling import SKIP
+from helics_mase.scenario.coupling import SKIP, Unit
 from helics_mase.scenario.schema import Scenario
 from helics_mase.scenario.table import MAX_SECONDS
 
@@ -19,15 +21,6 @@ _OURS = re.compile(r"grid|dso|broker|(meters|ams)\d*", re.IGNORECASE)
 _FILE_SAFE = re.compile(r"\w[\w.-]{0,63}")  # these names become log files and folders
 _ADDRESS = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]*")
 _NO_INTERFACE = "give one interface's IP address, such as 10.0.0.1; HELICS cannot listen on a name"
-_UNITS = {  # what a source may be in, by the unit of its kind
-    "pu": ("pu", "V", "kV"),
-    "deg": ("deg", "rad"),
-    "kW": ("W", "kW", "MW"),
-    "kvar": ("var", "kvar", "Mvar"),
-    "A": ("A",),
-    "ratio": ("pu",),
-    "steps": (),
-}
 _DEPARTURES = {
     "grid": (
         "source_offset_pu",
@@ -226,9 +219,21 @@ def _hosts(scenario: Scenario) -> None:
                 raise scenario.error(f"{name} is on two hosts", *where)
 
 
+def _units(own: str) -> list[str]:
+    """What a source may be in, by the unit of its kind."""
+    return [name for name in units_for(own) if name in get_args(Unit) and own != "steps"]
+
+
 def _sources(scenario: Scenario) -> None:
     if scenario.source and scenario.replay:
         raise scenario.error("give [[source]] or [replay], not both", "replay")
+    if scenario.replay and not scenario.replay.files:
+        raise scenario.error("readings lists no file", "replay", "readings")
+    if scenario.replay and scenario.replay.every:
+        try:
+            duration(scenario.replay.every)
+        except InputError as error:
+            raise scenario.error(error.cause.removeprefix("--"), "replay", "every") from None
     shapes: dict[str, tuple[str, int]] = {}
     for row, source in enumerate(scenario.source):
         _one_of(scenario, source, ("location", "locations"), "source", row)
@@ -245,14 +250,14 @@ def _sources(scenario: Scenario) -> None:
         kind = KINDS[source.kind]
         if source.sign < 0 and not kind.signed:
             raise scenario.error(f"{source.kind} has no sign", "source", row, "sign")
-        units: tuple[str, ...] = _UNITS[kind.unit]
+        units = _units(kind.unit)
         if source.is_phasor:  # the reading is one part of a phasor
             if kind.role == "position":
                 raise scenario.error(f"{source.kind} is never complex", "source", row, "kind")
             if kind.unit == "deg":
-                units += _UNITS["pu"]
+                units += _units("pu")
             elif kind.unit in ("kW", "kvar"):
-                units = ("VA", "kVA", *_UNITS["kW"], *_UNITS["kvar"])
+                units = ["VA", "kVA", *_units("kW"), *_units("kvar")]
         if source.unit is not None and source.unit not in units:
             cause = f"{source.kind} cannot be in {source.unit}; it takes "
             raise scenario.error(cause + (", ".join(units) or "no unit"), "source", row, "unit")

@@ -8,7 +8,7 @@ from helics_mase.scenario.table import Kind, Period, Positive, Seconds, Share, T
 
 SKIP = "-"  # in a source's locations, a value that is not used
 Unit = Literal[
-    "pu", "V", "kV", "deg", "rad", "W", "kW", "MW", "var", "kvar", "Mvar", "VA", "kVA", "A"
+    "pu", "V", "kV", "deg", "rad", "W", "kW", "MW", "var", "kvar", "Mvar", "VA", "kVA", "A", "step"
 ]
 
 
@@ -71,7 +71,13 @@ class Source(Table):
 
 
 class Replay(Table):
-    readings: Text = key("A readings file that replaces the grid and the noise.")
+    readings: Text | tuple[Text, ...] = key("The readings that replace the grid and the noise.")
+    meters: Text | None = key("A meter map for them.", None)
+    every: Text | Period | None = key("Gather them onto times this far apart.", None)
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return (self.readings,) if isinstance(self.readings, str) else self.readings
 
 
 class NetworkFaults(Table):

@@ -11,8 +11,10 @@ from pydantic import Field, PrivateAttr
 
 from helics_mase.errors import InputError
 from helics_mase.estimation.settings import Settings
+from helics_mase.exports.opening import Export, open_readings
 from helics_mase.feeders.catalog import resolve, resolve_profile
 from helics_mase.limits import MAX_AREAS
+from helics_mase.network.model import Network
 from helics_mase.network.paths import candidates
 from helics_mase.scenario import coupling, world
 from helics_mase.scenario.source_text import SourceText
@@ -111,7 +113,20 @@ class Scenario(Table):
         """Every profile, meter list and readings file that the scenario names."""
         files = [self.profile_path(index) for index in range(len(self.profile))]
         files += [self.locate(meters.file) for meters in self.meters if meters.file]
-        return files + ([self.locate(self.replay.readings)] if self.replay else [])
+        replayed = (*self.replay.files, self.replay.meters) if self.replay else ()
+        return files + [self.locate(name) for name in replayed if name]
+
+    def replayed(self, network: Network) -> Export:
+        """The readings of `[replay]`, as `estimate` reads them."""
+        assert self.replay is not None
+        return open_readings(
+            [self.locate(name) for name in self.replay.files],
+            network,
+            self.locate(self.replay.meters) if self.replay.meters else None,
+            self.replay.every,
+            learn=self.estimator.learn,
+            feeder=self.feeder_path(),
+        )
 
     def _resolve(self, find: Callable[[str | Path], Path], name: str, *where: str | int) -> Path:
         path = self.locate(name)
