@@ -67,6 +67,8 @@ def test_every_type_unit_and_sign_becomes_the_kinds_own(tmp_path):
         ("flow_kvar", line, phasor | {"unit": "Mvar"}, 1 + 2j, [2000]),
         ("current_a", line, phasor | {"unit": "A"}, 30 - 40j, [50]),
         ("tap", "Transformer.reg_ab", {}, [1.0125], [1.0125]),
+        ("tap", "Transformer.reg_ab", {"unit": "step"}, [-4], [0.975]),
+        ("flow_kw", "Line.799_701@2.1", {"unit": "MW", "sign": -1}, [0.5], [-500]),
         ("closed", "Line.701_702", {}, [1], [1]),
         ("v_pu", [node, "-", "702.2"], {"type": "vector"}, [1.0, 7, 0.9], [1.0, 0.9]),
         ("flow_kw", ["-", line], pairs | {"unit": "W"}, [1, 2, 3000, 4], [3]),
@@ -214,6 +216,34 @@ def test_the_users_runner_file_is_never_replaced(mine):
     assert theirs.read_text() == before
 
 
+def test_a_replay_takes_units_a_map_and_every(tmp_path):
+    (tmp_path / "scada.csv").write_text(
+        "time,kind,location,value,unit\n2,v_pu,741.3.1,4.7,kV\n901,flow_kw,Line.799_701@2,-2.3,MW\n"
+    )
+    (tmp_path / "ami.csv").write_text("time,m\n0,20\n900,25\n")
+    (tmp_path / "map.csv").write_text("meter,kind,location,unit,sigma\nm,p_kw,Load.738ab,kWh,1%\n")
+    scenario = f"""
+        feeder = "ieee37"
+        areas = 1
+        replay = {{readings = ["scada.csv", "ami.csv"], meters = "map.csv", every = "15min"}}
+        federation = {{port = {free_port()}}}
+    """
+    built(tmp_path, scenario)
+    assert helics_run(tmp_path).returncode == 0, logs(tmp_path)
+    estimator = Estimator(load_network(resolve("ieee37")))
+    expected = [
+        estimator.estimate(
+            Channels([kind, "p_kw"], [at, "Load.738ab"]), [value, kw], [NAN, kw / 100]
+        )
+        for kind, at, value, kw in (
+            ("v_pu", "741.3.1", 4.7 / 4.8, 80),
+            ("flow_kw", "Line.799_701@2", -2300, 100),
+        )
+    ]
+    found = np.abs(recorded(finished(tmp_path)))
+    np.testing.assert_allclose(found, [each.v_pu for each in expected], rtol=0, atol=1e-6)
+
+
 def test_a_replay_gives_what_estimate_gives(tmp_path):
     """Rows come and go, a location repeats, a tap holds, and one reading is in volts."""
     (tmp_path / "readings.csv").write_text(
@@ -233,7 +263,7 @@ def test_a_replay_gives_what_estimate_gives(tmp_path):
     assert helics_run(tmp_path).returncode == 0, logs(tmp_path)
     results = finished(tmp_path)
     out = tmp_path / "estimate.csv"
-    outcome = estimate_file("ieee37", tmp_path / "readings.csv", out, 0, Settings(), False)
+    outcome = estimate_file("ieee37", [tmp_path / "readings.csv"], out, 0, Settings(), False)
     with out.open() as stream:
         rows = list(csv.DictReader(stream))
     expected = [cmath.rect(float(r["v_pu"]), math.radians(float(r["angle_deg"]))) for r in rows]

@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from helics_mase.estimation.settings import Settings
 from helics_mase.exports.drafting import Draft
 from helics_mase.exports.opening import open_readings
 from helics_mase.feeders.catalog import resolve
+from helics_mase.files.readings import NoMeterError
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.circuit import Circuit, open_circuit
 from helics_mase.network.model import Network
@@ -139,8 +140,10 @@ def _readings(
     except InputError as error:
         if not guesses.guesses:
             raise
-        advice = f"Drafted a meter map, {guesses.write(draft)}; correct it, and give it as --meters"
-        raise InputError(f"{error.cause}\n{advice}", error.file, error.line) from None
+        if not isinstance(error, NoMeterError):
+            advice = f"Drafted a meter map, {guesses.write(draft)}, to correct and give as --meters"
+            raise InputError(f"{error.cause}\n{advice}", error.file, error.line) from None
+        given = replace(measurements.NONE, understood=[str(error)])
     notes = Counter(note for *_, note in guesses.guesses if note).most_common(5)
     given.understood.extend(f"in the draft, for {count:,} of them, {note}" for note, count in notes)
     return given, guesses.write(draft) if guesses.guesses else None

@@ -28,7 +28,7 @@ class Measurements:
     ) -> None:
         branches, first_entry = network.branches, offsets(network.branches.size**2)
         entries: list[tuple[int, float, int, complex]] = []  # node, across, entry of Y, its weight
-        terms: list[tuple[int, int, int]] = []  # meter, first entry, branch
+        terms: list[tuple[int, int, int, int]] = []  # meter, first entry, branch, its own node
 
         def add_current(branch: int, conductor: int, across: float, weight: complex) -> None:
             ends = branches.nodes_of(branch).tolist()
@@ -39,16 +39,18 @@ class Measurements:
 
         for meter, site in enumerate(sites):
             for part in site.parts if site.table == "branch" else (-1,):
-                terms.append((meter, len(entries), site.row if part >= 0 else -1))
                 if part >= 0:
+                    terms.append((meter, len(entries), site.row, branches.nodes_of(site.row)[part]))
                     add_current(site.row, part, 1.0, 1.0)
-                elif site.parts:
+                    continue
+                terms.append((meter, len(entries), -1, site.row))
+                if site.parts:
                     entries += [(site.row, 3**-0.5, 0, 0), (site.parts[0], -(3**-0.5), 0, 0)]
                 else:
                     entries.append((site.row, 1.0, 0, 0))
         table, laws = [KINDS[kind] for kind in kinds], network.regulators
         for law, branch in enumerate(laws.branch.tolist() if relays else ()):
-            terms.append((len(table), len(entries), branch))
+            terms.append((len(table), len(entries), branch, int(laws.sensed[law, 0])))
             table.append(RELAY)
             add_current(branch, int(laws.conductor[law]), 0.0, laws.compensation[law])
             sensed = zip(laws.sensed[law].tolist(), (1.0, -1.0), strict=True)
@@ -58,13 +60,15 @@ class Measurements:
         node, across, entry, self._weight = np.array(entries, complex).reshape(-1, 4).T.copy()
         self.node, self._entry = node.real.astype(np.int64), entry.real.astype(np.int64)
         self._across = across.real.copy()
-        self._term_meter, self._start, branch_of = np.array(terms, np.int64).reshape(-1, 3).T.copy()
+        self._term_meter, self._start, branch_of, at = (
+            np.array(terms, np.int64).reshape(-1, 4).T.copy()
+        )
         self._term = np.repeat(np.arange(len(terms)), np.diff([*self._start, len(entries)]))
         self.meter = self._term_meter[self._term]  # of each entry
         self.branch = np.full(self.count, -1)  # the one whose current a meter reads
         self.branch[self._term_meter] = branch_of
         self.has_flows = bool(self._weight.any())
-        self._kv = network.base_kv[self.node[self._start]]
+        self._kv = network.base_kv[at]
         self._groups, first = [], 0
         for kind, run in groupby(table[meter] for meter in self._term_meter):
             count = len(list(run))

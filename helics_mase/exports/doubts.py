@@ -6,8 +6,6 @@ import math
 from collections import defaultdict
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import InputError, some, warn
@@ -76,6 +74,9 @@ def _ratings(network: Network) -> Floats:
 
 
 def _no_load_voltage(network: Network) -> Complexes:
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
     one, other, y = network.branches.entries()
     kept, count = (one != GROUND) & (other != GROUND), len(network.nodes)
     matrix = sparse.csc_array((y[kept], (one[kept], other[kept])), (count, count))

@@ -52,7 +52,7 @@ class Monitors(MeterMap):
         if not heading.of_monitor:
             return None
         name = stem(heading.file).lower().split("_mon_", 1)[-1]
-        monitor = self._monitors.get(re.sub(r"_\d+$", "", name)) or self._monitors.get(name)
+        monitor = self._monitors.get(re.sub(r"_\d*$", "", name)) or self._monitors.get(name)
         if monitor is None:
             return None
         what = monitor.mode % _SEQUENCE

@@ -126,7 +126,8 @@ def open_readings(
 
         return read_monitors(open_circuit(feeder)) if feeder else {}
 
-    if not len(sources):
+    sources = sources if isinstance(sources, list | tuple) else [sources]
+    if not sources:
         raise InputError("no readings are given")
     seconds = None if every is None else duration(every)
     tables = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from helics_mase.arrays import Bools, Floats
 from helics_mase.estimation.kinds import KINDS
@@ -12,7 +11,7 @@ from helics_mase.files.spill import Rows
 
 SLOWER = 1.5  # times as long is clearly longer
 
-_SAMPLE_ROWS = 200_000
+_SAMPLE_ROWS = 100_000
 _USUAL_SECONDS = np.outer([1, 60], [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30]).ravel()
 _USUAL_SECONDS = np.append(_USUAL_SECONDS, 3600 * np.array([1, 2, 3, 4, 6, 8, 12, 24]))
 _JITTER = 0.04
@@ -45,7 +44,7 @@ class Survey:
         self.time_count, self.first, self.last = 0, "", ""
         self.readings, self.rises, self.falls, total = np.zeros((4, count))
         self.marked: Bools = np.zeros(count, bool)  # has an interval of its own
-        self._gaps = [sparse.csr_array((count, _BINS)) for _ in range(2)]  # their count and sum
+        self._gaps = np.zeros((3, 0))  # a key for each meter and bin, with a count and a sum
         self._measuring = np.array([KINDS[m.kind].role in ("meter", "power") for m in file.meters])
         self._earlier, self._before = Earlier(count), np.nan
         self._apart: list[tuple[Floats, Rows]] = []
@@ -77,9 +76,11 @@ class Survey:
         self.falls += np.bincount(meter, batch["value"] < value, count)
         gap = batch["seconds"] - seconds
         rows = np.flatnonzero(gap > 0)
-        bins = np.clip(10 * np.log(gap[rows] * 1e3), 0, _BINS - 1).astype(np.int32)
-        for turn, weight in enumerate((np.ones(len(rows)), gap[rows])):
-            self._gaps[turn] += sparse.csr_array((weight, (meter[rows], bins)), (count, _BINS))
+        bins = np.clip(10 * np.log(gap[rows] * 1e3), 0, _BINS - 1).round()
+        new = meter[rows] * float(_BINS) + bins, np.ones(len(rows)), gap[rows]
+        keys, *weights = np.hstack([self._gaps, new])
+        keys, turns = np.unique(keys, return_inverse=True)
+        self._gaps = np.array([keys, *(np.bincount(turns, weight) for weight in weights)])
         rows = np.flatnonzero(given & self._measuring[meter])
         if len(rows):
             times, first, turns = np.unique(batch["seconds"][rows], True, True)
@@ -91,13 +92,11 @@ class Survey:
 
     def _periods(self) -> Floats:
         """The commonest gap, so that a missing or a stray reading does not change it."""
-        counts, sums = self._gaps
-        period, rows = np.full(len(self.readings), np.nan), np.flatnonzero(np.diff(counts.indptr))
-        if len(rows):
-            bins = np.ravel(counts.argmax(axis=1))[rows]
-            mean = np.ravel(sums[rows, bins]) / np.ravel(counts[rows, bins])
-            usual = _USUAL_SECONDS[np.abs(np.log(mean[:, None] / _USUAL_SECONDS)).argmin(axis=1)]
-            period[rows] = np.where(np.abs(mean / usual - 1) < _JITTER, usual, mean.round(6))
+        keys, counts, sums = self._gaps[:, np.argsort(-self._gaps[1], kind="stable")]
+        meters, first = np.unique((keys // _BINS).astype(np.intp), return_index=True)
+        period, mean = np.full(len(self.readings), np.nan), sums[first] / counts[first]
+        usual = _USUAL_SECONDS[np.abs(np.log(mean[:, None] / _USUAL_SECONDS)).argmin(axis=1)]
+        period[meters] = np.where(np.abs(mean / usual - 1) < _JITTER, usual, mean.round(6))
         return period
 
     def ragged(self) -> tuple[int, float, Rows] | None:

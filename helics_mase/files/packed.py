@@ -16,6 +16,8 @@ from datetime import timedelta
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from helics_mase import limits
 from helics_mase.errors import InputError, RowsOf, warn
 from helics_mase.files.text import as_text, open_bytes, too_large
@@ -174,7 +176,11 @@ def _parquet_text(raw: IO[bytes], path: Path, max_bytes: int) -> Iterator[str]:
         _check_packing(unpacked, raw.seek(0, 2), max_bytes, path)
         schema = about.schema.to_arrow_schema()
         file = pq.ParquetFile(
-            raw, read_dictionary=about.schema.names, buffer_size=2**16, pre_buffer=False
+            raw,
+            page_checksum_verification=True,
+            read_dictionary=about.schema.names,
+            buffer_size=2**16,
+            pre_buffer=False,
         )
         names = {}
         for index, field in enumerate(schema):
@@ -204,7 +210,7 @@ def _frame_text(frame: Any) -> Iterator[str]:
         index = frame.index.get_level_values(level)
         if hasattr(index, "to_timestamp"):  # a period stands for its end
             index = (index + 1).to_timestamp()
-        counts_rows = index.dtype.kind == "i" and (index == range(len(index))).all()
+        counts_rows = index.dtype.kind == "i" and (index == np.arange(len(index))).all()
         if not timed and (index.dtype.kind in "mM" or (wide and not name and not counts_rows)):
             name, timed = "time", True
         if name is not None and str(name) not in names:

@@ -41,6 +41,10 @@ _NAMED_GAPS = 5
 _SKIPPED = -1
 
 
+class NoMeterError(InputError):
+    """The tables are sound, but all their meters were skipped."""
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """The readings of one time, in file order. Arrays have one entry for each channel."""
@@ -123,7 +127,7 @@ def read_readings(
     skipped = list(dict.fromkeys(name for source in file.sources for name in source.skipped))
     if not file.meters:
         cause = "is in the map" if meters.path else "has a known place on the feeder"
-        raise InputError(f"none of its meters {cause}: {some(skipped)}", first.path)
+        raise NoMeterError(f"none of its meters {cause}: {some(skipped)}", first.path)
     if skipped and meters.path:
         cause = f"the map does not name {len(skipped):,} of the meters, and they are skipped"
         warn(f"{cause}: {some(skipped)}", meters.path)
