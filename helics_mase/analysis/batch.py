@@ -54,7 +54,9 @@ class Batch:
         self._circuit = open_circuit(master)
         _check_targets(paths, self._circuit.files)
         self.network = network = read_network(self._circuit)
-        self._readings = open_readings(sources, network, meters, every)
+        self._readings = open_readings(
+            sources, network, meters, every, learn=settings.learn, feeder=master
+        )
         # The report always has error bars.
         wanted = replace(settings, uncertainty=settings.uncertainty or "report" in paths)
         self._estimator = Estimator(network, areas, wanted)

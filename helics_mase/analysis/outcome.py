@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from helics_mase.errors import MaseWarning
+from helics_mase.errors import MaseWarning, some
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.network.model import Network
 from helics_mase.results.overview import LIMITS_PU
-from helics_mase.results.verdict import count, some
+from helics_mase.results.verdict import count
 
 _WRITTEN = {
     "elements": "Wrote each element's power and loading to",

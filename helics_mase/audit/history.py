@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from helics_mase.arrays import Floats, Ints, Names
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.routing import position_fault
-from helics_mase.files.readings import Snapshot, read_readings
+from helics_mase.exports.opening import Export
+from helics_mase.files.readings import Snapshot
 from helics_mase.network.model import GROUND, Network, offsets
 
 FEWEST_TIMES = 24
@@ -36,9 +36,9 @@ class History:
     source: str  # the files' names, for messages
 
 
-def read_history(network: Network, paths: Sequence[Path]) -> History:
+def read_history(network: Network, export: Export, source: str) -> History:
     """Keep the times that have voltages and most of the powers."""
-    files, source = _Files(network, paths), ", ".join(map(str, paths))
+    files = _Files(network, export)
     grid, reach = _time_grid(files, source)
     table, reports = _tabulate(files, grid, reach)
     kw, kvar = (_by_leg(network, files, table, kind) for kind in ("p_kw", "q_kvar"))
@@ -71,31 +71,29 @@ def conductor(network: Network, node: int) -> str:
 class _Files:
     """Gives one row to each kind and place, however the files spell it."""
 
-    def __init__(self, network: Network, paths: Sequence[Path]) -> None:
-        self.network = network
+    def __init__(self, network: Network, export: Export) -> None:
+        self.network, self.export = network, export
         self.rows: dict[tuple[str, Site], int] = {}
         self._spellings: dict[tuple[str, str], int] = {}
-        self._files = [read_readings(path, KINDS) for path in paths]
 
-    def __iter__(self) -> Iterator[tuple[Path, Snapshot, Ints]]:
-        for file in self._files:
-            channels, rows = None, np.zeros(0, np.int64)
-            for snapshot in file:
-                if snapshot.channels is not channels:
-                    channels, rows = snapshot.channels, self._locate(file.path, snapshot)
-                yield file.path, snapshot, rows
+    def __iter__(self) -> Iterator[tuple[Snapshot, Ints]]:
+        channels, rows = None, np.zeros(0, np.int64)
+        for snapshot in self.export:
+            if snapshot.channels is not channels:
+                channels, rows = snapshot.channels, self._locate(snapshot)
+            yield snapshot, rows
 
     def rows_of(self, *kinds: str) -> dict[int, Site]:
         return {row: site for (kind, site), row in self.rows.items() if kind in kinds}
 
-    def _locate(self, path: Path, snapshot: Snapshot) -> Ints:
+    def _locate(self, snapshot: Snapshot) -> Ints:
         pairs = list(zip(snapshot.channels.kinds, snapshot.channels.locations, strict=True))
         for entry, (kind, location) in enumerate(pairs):
             if (kind, location) not in self._spellings:
                 try:
                     site = KINDS[kind].locate(self.network, location)
                 except InputError as error:
-                    raise InputError(error.cause, path, int(snapshot.line[entry])) from None
+                    raise self.export.error(snapshot, entry, error.cause) from None
                 self._spellings[kind, location] = self.rows.setdefault((kind, site), len(self.rows))
         return np.fromiter(map(self._spellings.__getitem__, pairs), np.int64, len(pairs))
 
@@ -108,13 +106,13 @@ def _time_grid(files: _Files, source: str) -> tuple[Floats, float]:
     """The times to work at, and how far from one a reading may be."""
     live: Counter[float] = Counter()
     left_out, first = 0, InputError("")
-    for path, snapshot, _ in files:
+    for snapshot, _ in files:
         given = np.array([kind == "v_pu" for kind in snapshot.channels.kinds])
         given &= ~np.isnan(snapshot.value)
         odd = np.flatnonzero(given & ~_is_live(snapshot.value))
         if len(odd) and not left_out:
             cause = f"{snapshot.value[odd[0]]:g} is not a live voltage in per unit"
-            first = InputError(cause, path, int(snapshot.line[odd[0]]))
+            first = files.export.error(snapshot, odd[0], cause)
         left_out += len(odd)
         if given.sum() > len(odd):
             live[snapshot.seconds] += int(given.sum()) - len(odd)
@@ -146,13 +144,13 @@ def _tabulate(
         branch[row] = site.row
     reports: dict[int, dict[float, float]] = defaultdict(dict)
     between = (grid[1:] + grid[:-1]) / 2
-    for path, snapshot, rows in files:
+    for snapshot, rows in files:
         value = snapshot.value
         usable = np.where(is_voltage[rows], _is_live(value), np.isfinite(value))
         for entry in np.flatnonzero(usable & (branch[rows] >= 0)):
             moved, position = int(branch[rows[entry]]), float(value[entry])
             if fault := position_fault(files.network, moved, position):
-                raise InputError(fault, path, int(snapshot.line[entry]))
+                raise files.export.error(snapshot, int(entry), fault)
             reports[moved][snapshot.seconds] = position
         nearest = np.searchsorted(between, snapshot.seconds, side="right")
         if abs(snapshot.seconds - grid[nearest]) <= reach:

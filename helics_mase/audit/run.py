@@ -16,6 +16,7 @@ from helics_mase.audit.screening import Stuck, screen
 from helics_mase.audit.search import Search, Verdict
 from helics_mase.audit.wiring import Wiring
 from helics_mase.errors import MaseWarning
+from helics_mase.exports.opening import open_readings
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.reader import read_network
 from helics_mase.network.windings import winding_taps
@@ -50,12 +51,17 @@ class Audit:
 
 
 def audit_feeder(
-    circuit: Circuit, readings: Sequence[Path], least: float = 0.75, tap_step: float = 0.025
+    circuit: Circuit,
+    readings: Sequence[Path],
+    least: float = 0.75,
+    tap_step: float = 0.025,
+    meters: Path | None = None,
 ) -> Audit:
     """List what is wrong with a chance of at least `least`. `tap_step` is a ratio."""
     taps = winding_taps(circuit)
     network = read_network(circuit)
-    history = read_history(network, readings)
+    export = open_readings(readings, network, meters, feeder=circuit.path)
+    history = read_history(network, export, ", ".join(map(str, readings)))
     wiring = Wiring(network, history, taps)
     v_pu, stuck = screen(history, wiring)
     search = Search(wiring, history, v_pu, tap_step)

@@ -20,6 +20,12 @@ def _a_number(context: click.Context, option: click.Parameter, value: float) -> 
 @click.argument("feeder")
 @click.argument("readings", type=_FILE, nargs=-1, required=True)
 @click.option(
+    "--meters",
+    type=_FILE,
+    metavar="MAP",
+    help="A table of meter,kind,location that says what each column or meter id is.",
+)
+@click.option(
     "--out",
     type=_FILE,
     default="audit.csv",
@@ -60,6 +66,7 @@ def _a_number(context: click.Context, option: click.Parameter, value: float) -> 
 def audit(
     feeder: str,
     readings: tuple[Path, ...],
+    meters: Path | None,
     out: Path,
     edits: Path | None,
     unchecked: Path | None,
@@ -69,7 +76,7 @@ def audit(
     """Find wrong taps, phases and meters from smart-meter readings.
 
     FEEDER is an OpenDSS master file, or a name from `helics-mase feeders list`; it is never
-    changed. READINGS are CSV files of time,kind,location,value,sigma, which are merged by time.
+    changed. READINGS are tables such as `estimate` reads, which are merged by time.
     They need the customers' voltages and powers, ideally for two weeks or more.
 
     \b
@@ -85,8 +92,8 @@ def audit(
     script = edits or (Path("audit.dss") if piped else out.parent / f"{out.stem}.dss")
     circuit = open_circuit(resolve(feeder))
     outputs = Outputs(out, script, unchecked)
-    check_outputs(outputs, [*circuit.files, *readings], edits is not None)
-    found = audit_feeder(circuit, readings, min_certainty, tap_step / 100)
+    check_outputs(outputs, [*circuit.files, *readings, *filter(None, [meters])], edits is not None)
+    found = audit_feeder(circuit, readings, min_certainty, tap_step / 100, meters)
     write(found, outputs)
     for line in summary(found, outputs):
         click.echo(line, err=piped or script.is_relative_to("/dev"))

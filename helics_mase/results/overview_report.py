@@ -11,6 +11,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from helics_mase.arrays import Floats
+from helics_mase.errors import some
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.files.series import typed_times
 from helics_mase.network.areas import partition
@@ -19,7 +20,7 @@ from helics_mase.results import plots_feeder, style
 from helics_mase.results.description import RunDescription, describe
 from helics_mase.results.overview import CURVES, LIMITS_PU, Overview
 from helics_mase.results.page import render
-from helics_mase.results.verdict import Finding, count, some
+from helics_mase.results.verdict import Finding, count
 from helics_mase.results.violations import SIGMAS_95, Violations
 
 _ROWS, _DRAWN_METERS = 30, 25

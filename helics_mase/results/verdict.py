@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from helics_mase.results.folder import Summary
 from helics_mase.results.rivals import RIVALS, Errors, best_rival, scored_rivals
 
 _NAMED = 3
-_LISTED = 5
 _HONEST_PCT = 85  # error bars that cover less are too narrow to be chance
 _ALIKE = 0.05  # errors closer than this share differ as much from seed to seed
 _INDENT, _WIDTH = 13, 100
@@ -175,11 +174,6 @@ def _against(ours: float, theirs: float) -> str:
 
 def _span(totals: Summary) -> str:
     return f"{totals['lowest']['v_pu']:.3f} to {totals['highest']['v_pu']:.3f} pu"
-
-
-def some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
 
 
 def _some(names: Iterable[str], total: int) -> str:
