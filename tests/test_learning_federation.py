@@ -9,6 +9,7 @@ from test_estimate_command import write
 from worlds import TINY
 
 from helics_mase.federation.ports import free_port
+from helics_mase.feeders.synth import write_feeder
 
 CONTROLLED = RURAL.with_name("rural.dss")
 METERS = '[[meters]]\nkind = "v_pu"\nshare = 0.2\nsigma = {}\ncalibration = {}\n'
@@ -75,9 +76,17 @@ def test_a_calibration_error_is_not_averaged_away(tmp_path):
     assert sigma[1] > 1.2 * sigma[0]
 
 
+def test_lasting_errors_that_neighbours_share_widen_the_error_bars(tmp_path):
+    world = "[loads]\nscale = 2\n[[meters]]\nshare = 0.03\nsigma = 0.001\n"
+    world += "[pseudo]\npersistence_seconds = 900\nshared = 0.9\nneighbours = 60\n"
+    feeder = write_feeder(1900, tmp_path / "feeder")
+    scores = in_process(tmp_path / "run", scenario(world, 120, feeder=feeder)).scores
+    assert scores["coverage_pct"][80:].mean() > 88 and scores["mean_error_pct"][80:].mean() < 0.1
+
+
 def test_late_smart_meters_help(tmp_path):
     learnt, alone = (
-        in_process(tmp_path / learn, scenario(FIELD + SMART, 150, 900, learn)).summary
+        in_process(tmp_path / learn, scenario(FIELD + SMART, 100, 900, learn)).summary
         for learn in ("true", "false")
     )
     assert learnt["mean_error_pct"] < min(

@@ -14,7 +14,7 @@ from helics_mase.estimation.boundary import AnyOf, Count, Sum, Sums
 from helics_mase.estimation.controls import Controls
 from helics_mase.estimation.injections import PSEUDO_SHARE, Prior
 from helics_mase.estimation.measurements import Measurements
-from helics_mase.estimation.readings import Readings, rounding_sigma
+from helics_mase.estimation.readings import ROUGH, Readings, rounding_sigma
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.unknowns import (
     ANGLE,
@@ -74,6 +74,7 @@ class FieldState(AreaState):
         self._scales, self._level = levels.Scales(), (0.0, levels.COMMON_SIGMA[LOAD] ** 2)
         self._angle, self._moved, self._banks_doubted = 0.0, set[int](), False
         self.past: Past | None = None
+        self.widening = 1.0  # with a past, a factor on the variances that are `rough`
         self._common = count_common(settings.learn)
         super().__init__(area, readings, settings)
 
@@ -103,6 +104,9 @@ class FieldState(AreaState):
         learnt = self.past.recall_powers() if self.past else None
         made = self._model.levels(self.readings, self._scales, learnt)
         mean, variance = made.mean, made.variance * self.wider_power
+        if self.past:
+            self.rough = variance > (ROUGH * mean) ** 2
+            variance = np.where(self.rough, self.widening * variance, variance)
         if self.lighter:
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
         self.loading, self._own_prior = made.loading, (mean.reshape(-1), variance.reshape(-1))

@@ -134,7 +134,8 @@ class Filter:
             yield from areas.round()
         if arrivals.total.prompt:
             self._take_powers(time, before, powers.total)
-        areas.ask(AreaMemory.expect, list(levels.outlook(time, self._power_pool)))
+        outlook = levels.outlook(time, self._power_pool)
+        areas.ask(AreaMemory.expect, list(outlook), float(self._meter_pool.widening[0]))
         areas.ask(AreaMemory.take_meters, list(self._meter_pool.judge(meters.total)))
         return hints.total if hints else None
 

@@ -235,8 +235,9 @@ class AreaMemory:
         self.meters.update(taken)
         self._recalled = self.meters.recall(self._now, taken.lasting)
 
-    def expect(self, outlook: list[Floats]) -> None:
+    def expect(self, outlook: list[Floats], widening: float) -> None:
         """Give the elements this step's prior."""
+        self._state.widening = widening
         self._outlook, self._learnt = Outlook(*outlook), None
 
     def start(self, hints: list, keep_pull: bool) -> Freedom:
@@ -297,7 +298,7 @@ class AreaMemory:
         if boundary_inverse is None:
             self.powers.forget(self._read)
             self.start_afresh()
-            return Misfit(np.zeros(3))
+            return Misfit(np.zeros(3), np.zeros(2))
         if self._read.any():
             self.powers.teach(~rejected & state.elements.live_states[:real])
         self.powers.forget(rejected | (state.wider_power > 1).reshape(-1)[:real])
@@ -305,8 +306,13 @@ class AreaMemory:
         for number, branch in enumerate(state.unknowns.branches):
             if state.controls.held.get(branch) not in (None, carried.step[number]):
                 carried.note_step(number, state.controls.held[branch], False)
-        freedom = None
+        freedom, strain = None, np.zeros(2)
         if thorough:
-            optimality = state.optimality
-            freedom = (optimality.variances(boundary_inverse).nu * optimality.variance)[:count]
-        return self.meters.note_fit(self._fitted(), state.weight[:count] > 0, freedom)
+            optimality, rough = state.optimality, state.prior.variance * state.rough
+            variances = optimality.variances(boundary_inverse)
+            freedom = (variances.nu * optimality.variance)[:count]
+            pull = state.elements.alpha_beta(state.voltage, state.multiplier)
+            strain = np.array([np.vdot(rough, pull**2), np.vdot(rough, variances.pull)])
+        return Misfit(
+            self.meters.note_fit(self._fitted(), state.weight[:count] > 0, freedom), strain
+        )

@@ -26,6 +26,7 @@ _EVENT = 0.05  # of a flow: a jump this large has moved the voltages too
 _USELESS = 30.0  # sigmas: a memory this vague stands in for no reading
 _CALIBRATION = 0.25  # the share of a meter's variance that lasts, until the residuals say more
 _RESIDUALS_KEPT = 2000
+_WIDEST = 100.0
 
 
 class Surprises(NamedTuple):
@@ -38,9 +39,10 @@ class Surprises(NamedTuple):
 
 
 class Misfit(NamedTuple):
-    """The voltmeters' mean residuals, in sigmas."""
+    """What a fit leaves unexplained."""
 
-    squares: Sums  # (3,) their squares, what noise alone would give, and the degrees of freedom
+    squares: Sums  # (3,) of the voltmeters' mean residuals; what noise would give; and the freedom
+    strain: Sums  # (2,) the rough priors' part of χ², and what it should be; zero if not worked out
 
 
 class Verdict(NamedTuple):
@@ -57,6 +59,7 @@ class MeterPool(Records):
         super().__init__(["voltmeters"])
         self.score = np.zeros((len(_WANDER), _SHAPES, 1))
         self.jitter, self.squares = np.zeros((2, 1)), np.zeros((3, 1))
+        self.widening = np.ones(1)  # a factor on the variance of each rough prior of a power
 
     def _place(self) -> float:
         return float(rates.choose(self.score[..., 0]).min())
@@ -79,7 +82,11 @@ class MeterPool(Records):
         return self.verdict(bool(restart))
 
     def take_misfit(self, misfit: Misfit) -> None:
-        self.squares[:, 0] = misfit.squares
+        """Neighbours whose errors are shared pull harder on their priors than chance allows."""
+        self.squares[:, 0], (strain, usual) = misfit
+        if usual > 0:
+            change = np.clip((strain + 1) / (usual + (2 * usual) ** 0.5 + 1), 0.7, 4)
+            self.widening[0] = np.clip(self.widening[0] * change, 1, _WIDEST)
 
 
 class Meters(Records):
@@ -158,8 +165,8 @@ class Meters(Records):
         useful = (share < _USELESS**2) & (age < DAY)
         return np.where(useful, value, np.nan), self.sigma * np.sqrt(share)
 
-    def note_fit(self, fitted: Floats, used: Bools, freedom: Floats | None) -> Misfit:
-        """`freedom` is the share of each meter's error that shows in its residual."""
+    def note_fit(self, fitted: Floats, used: Bools, freedom: Floats | None) -> Floats:
+        """Gives `Misfit.squares`. `freedom` is the share of an error that shows as a residual."""
         moved = np.nan_to_num(self._meters.difference(fitted, self.fitted))
         self.mobility += (moved**2 - self.mobility) / 50
         self.fitted, used = fitted, used & self._meters.is_magnitude
@@ -170,4 +177,4 @@ class Meters(Records):
         count = np.maximum(self.residuals, 1)
         self.residual += new * ((self.last - fitted) / self.sigma - self.residual) / count
         parts = np.minimum(self.residual**2, 9), self.freedom / count, self.freedom
-        return Misfit(np.array([part[used].sum() for part in parts]))
+        return np.array([part[used].sum() for part in parts])
