@@ -17,6 +17,7 @@ def measure(folder):
         trials, random = Trials(Design(feeder=feeder)), np.random.default_rng(0)
         network, rows = trials.network, []
         estimator = Estimator(network, 4, Settings(method="newton", uncertainty=True))
+        forecast = Estimator(network).power_flow()
         for number in range(1, TRIALS + 1):
             trial = trials.draw(number)
             started = time.perf_counter()
@@ -34,18 +35,19 @@ def measure(folder):
                     * ([r.location for r in spoiled.rejected] == [trial.channels.locations[row]]),
                     *(
                         score(e.voltage, trial.truth, network.primary).mean_error_pct
-                        for e in (clean, spoiled, unmetered)
+                        for e in (clean, spoiled, unmetered, forecast)
                     ),
                     100 * inside[network.primary].mean(),
                     1000 * seconds,
                 ]
             )
-        alarms, named, clean, spoiled, unmetered, covered, ms = np.mean(rows, axis=0)
+        alarms, named, clean, spoiled, unmetered, forecast, covered, ms = np.mean(rows, axis=0)
         yield f"{feeder}, clean snapshots that reject anything", f"{alarms:.2f} %"
         yield f"{feeder}, a meter 10 sigmas off is named, and nothing else", f"{named:.1f} %"
         yield (
             f"{feeder}, mean error",
             f"{clean:.4f} % clean, {spoiled:.4f} % with the bad meter, {unmetered:.3f} % with none",
         )
+        yield f"{feeder}, mean error of the forecast alone", f"{forecast:.3f} %"
         yield f"{feeder}, truth within 1.96 sigma", f"{covered:.1f} %"
         yield f"{feeder}, a snapshot with new meters and error bars", f"{ms:.0f} ms"

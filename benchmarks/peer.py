@@ -160,6 +160,8 @@ def measure(folder):
             f"{3 * buses:,} nodes, error with no meters",
             f"{case.error(case.power_flow(case.pseudo)):.4f} %",
         )
+        rated = case.error(case.power_flow(case.rated[None]))
+        yield f"{3 * buses:,} nodes, error of a power flow on the ratings", f"{rated:.4f} %"
         for tolerance in (1e-4, 1e-6):
             batches = {"power-grid-model": case.theirs(tolerance)}
             batches |= {

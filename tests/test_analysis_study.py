@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from helics_mase import Estimator
 from helics_mase.analysis import placement
 from helics_mase.analysis.comparison import FIGURES, compare
 from helics_mase.analysis.design import METHODS, PRESETS, Design
@@ -196,3 +197,12 @@ def test_110_placed_meters_do_as_well_as_162_random_ones(data):
         for one in (replace(design, meters=placed), design)
     )
     assert chosen["gradient"] <= random["gradient"] < random["no_meters"] / 3
+
+
+def test_the_forecast_alone_is_scored_and_beats_rough_pseudo_measurements():
+    design = Design(feeder="ieee37-1ph", trials=20, meters=3)
+    study, trials = run_study(design), Trials(design)
+    forecast = np.abs(Estimator(trials.network).power_flow().voltage)[trials.network.primary]
+    true = np.abs([trials.draw(number + 1).truth[trials.network.primary] for number in range(20)])
+    assert study.forecast_pct[0] == pytest.approx(100 * np.abs(forecast / true - 1).mean())
+    assert study.forecast_pct[0] < study.mean("mean_error_pct")["no_meters"]

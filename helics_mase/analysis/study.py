@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 
 import numpy as np
@@ -15,9 +15,10 @@ from helics_mase.analysis.design import METHODS, Design
 from helics_mase.analysis.trials import Trial, Trials
 from helics_mase.analysis.workers import in_order
 from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.estimation.estimator import Estimator
 from helics_mase.network.areas import partition
 from helics_mase.network.model import Network
-from helics_mase.results.scores import mean_and_max, score
+from helics_mase.results.scores import Score, mean_and_max, score
 
 # An estimator starts from its last voltages, which shows in an unconverged iterate's last digits.
 # So trials share estimators in batches that are the same for any number of workers.
@@ -39,6 +40,7 @@ class Study:
     traced: int  # how many trials that is
     truth: Complexes  # (N,) of the first trial
     voltage: Complexes  # (M, N) of the first trial
+    forecast_pct: tuple[float, float]  # the mean and max error of a power flow on the forecast
 
     def mean(self, figure: str) -> dict[str, float]:
         """Each method's average over the trials in which it did not fail."""
@@ -58,12 +60,14 @@ def run_study(design: Design, workers: int = 1) -> Study:
     partition(network, design.areas)  # refuses too many areas before any worker starts
     counts = np.unique(np.geomspace(1, design.iterations, _TRACED_COUNTS).round().astype(np.int64))
     starts = range(0, design.trials, _BATCH)
+    forecast, rival = Estimator(network).power_flow().voltage, list[Score]()
 
     def jobs() -> Iterator[Callable[[], np.ndarray]]:
         # The truth is solved here, in order, since OpenDSS too starts from its last voltages.
         for start in starts:
             batch = [source.draw(n + 1) for n in range(start, min(start + _BATCH, design.trials))]
             first.extend(batch[: _TRACED_TRIALS - len(first)])
+            rival.extend(score(forecast, trial.truth, network.primary) for trial in batch)
             yield partial(compare, network, design, batch)
         for method in METHODS:
             yield partial(iterates, network, method, counts.tolist(), first)
@@ -94,4 +98,5 @@ def run_study(design: Design, workers: int = 1) -> Study:
         traced=len(first),
         truth=first[0].truth,
         voltage=np.array([trace[-1, 0] for trace in traces]),
+        forecast_pct=tuple(np.mean([astuple(each)[:2] for each in rival], axis=0).tolist()),
     )

@@ -44,6 +44,8 @@ def table_text(study: Study) -> str:
     if any(study.failures.values()):
         rows["failed, and left out"] = [f"{failed:,}" for failed in study.failures.values()]
     lines += [f"{label:<26}" + "".join(f"{c:>16}" for c in cells) for label, cells in rows.items()]
+    rival = "{:.3f} % mean, {:.3f} % max".format(*study.forecast_pct)
+    lines.append(f"\nA power flow on the forecast alone, with no reading, scores {rival}.")
     if study.redrawn:
         lines.append(f"\n{count(study.redrawn, 'draw')} of the loads had no power flow: redrawn.")
     return "\n".join(lines)
