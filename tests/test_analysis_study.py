@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from helics_mase import Estimator
 from helics_mase.analysis import placement
 from helics_mase.analysis.comparison import FIGURES, compare
 from helics_mase.analysis.design import METHODS, PRESETS, Design
