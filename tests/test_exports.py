@@ -159,9 +159,8 @@ def test_a_date_beside_the_hour_that_ends():
 
 
 def test_a_scale_comes_before_the_unit_and_the_maps_sigma():
-    meters = (
-        "meter,kind,location,unit,sigma,scale\npt,v_pu,a.1.2,V,20,100\nx,flow_kw,Line.ab,,1%,-1"
-    )
+    meters = "meter,kind,location,unit,sigma,scale\npt,v_pu,a.1.2,V,20,100\n"
+    meters += "x,flow_kw,Line.ab,,1%,-1"
     expected = [(0, "v_pu", "a.1.2", 1, 20 / 12470), (0, "flow_kw", "line.ab", 900, 9)]
     check(read("pt,x\n124.7,-900\n", meters=meters), expected)
 
@@ -449,6 +448,7 @@ def test_opendss_monitors_give_back_opendss_voltages(tmp_path):
         f'set mode=daily stepsize=30m number=3 tolerance=1e-9 datapath="{tmp_path}"\n'
         "solve\nexport monitors all"
     )
+    os.chdir(tmp_path)  # a new engine leaves it
     truth = dict(zip(dss.ActiveCircuit.AllNodeNames, dss.ActiveCircuit.AllBusVmagPu, strict=True))
     network = load_network(master)
     *files, sequence = (next(Path().glob(f"small_Mon_{name}_*.csv")) for name in MONITORS)

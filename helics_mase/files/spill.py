@@ -27,7 +27,7 @@ class Scratch:
         self._file: IO[bytes] = tempfile.SpooledTemporaryFile(8 * limits.MIB)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
-    def append(self, data: bytes) -> int:
+    def append(self, data: bytes | memoryview) -> int:
         """Store `data`, and return where it starts."""
         try:
             start = self._file.seek(0, 2)
@@ -90,14 +90,15 @@ class SortedRows:
 
     def _flush(self) -> None:
         if self._pending:
-            rows = _merged(self._pending)
-            self._pending, self._waiting = [], 0
-            start = self._scratch.append(rows.tobytes())
+            rows, self._waiting = _merged(self._pending), 0
+            start = self._scratch.append(rows.data)
             self._runs.append((start, len(rows), rows["seconds"][::_STRIDE].copy()))
 
 
 def _merged(parts: list[Rows]) -> Rows:
+    """Empties `parts`, so that the rows are held twice at most."""
     rows = np.frombuffer(b"".join(part.data for part in parts), parts[0].dtype)
+    parts.clear()
     if (np.diff(rows["seconds"]) >= 0).all():
         return rows
     return rows.take(np.argsort(rows["seconds"], kind="stable"))
