@@ -16,7 +16,8 @@ MAX_READINGS_BYTES = 16 * GIB
 MAX_MAP_BYTES = 512 * MIB
 MAX_WORKBOOK_BYTES = 512 * MIB  # unpacked
 MAX_WORKBOOK_CELLS = 20_000_000  # from A1 to the last row and column, over all sheets
-MAX_PACKING = 200  # unpacked over packed; meter data reach 5 to 30, and a bomb 1,000
+MAX_WORKBOOK_TEXT_BYTES = 4 * GIB  # its cells of text, if each held the longest
+MAX_PACKING = 200  # unpacked over packed; a file of one repeated byte reaches 1,000
 FREELY_UNPACKED_BYTES = 32 * MIB  # up to here, however tightly it is packed
 MAX_STATE_BYTES = 8 * GIB  # the filter's state, unpacked
 

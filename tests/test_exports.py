@@ -132,6 +132,8 @@ def test_a_240_volt_service():
         WIDE.replace("time", "Interval End"),
         WIDE.replace("time", ""),
         WIDE.replace("m2\n", "m2\n,kWh,V\n"),
+        WIDE.replace("m2\n", "m2\n-,-,-\n"),
+        "Export,of the 15th\n" + WIDE.replace("m2\n", "m2,,\n"),
         WIDE.replace("time", "Date,Time").replace("-15 ", "-15,"),
         "time,meter,value\n2024-01-15 12:15,m1,80\n2024-01-15 12:00,M1,75\n"
         "2024-01-15 12:00,m2,270.5\n2024-01-15 12:15,m2,271\n",
@@ -172,6 +174,14 @@ def test_unnamed_meters_are_skipped_with_one_warning():
     assert len(caught) == 1
 
 
+def test_a_unit_that_is_unknown_matters_only_for_a_meter_that_is_named():
+    text = WIDE.replace("m2\n", "m2,f\n,kWh,V,Hz\n")
+    with pytest.warns(MaseWarning, match="skipped: f"):
+        check(read(text, meters=MAP), MEANING)
+    with pytest.raises(InputError, match="unknown unit 'Hz'"):
+        read(text, meters=MAP + "f,p_kw,Load.b,,")
+
+
 def test_files_merge_by_time_and_errors_name_the_right_one():
     volts = "2024-01-15T12:15,v_pu,lv.1,271,1,V\n2024-01-15T12:00,v_pu,lv.1,270.5,1,V\n"
     export = read(re.sub(r",[^,]*\n", "\n", WIDE), HEADER + volts, meters=MAP)
@@ -193,6 +203,7 @@ def frames():
         "zone": wide.tz_localize("UTC").tz_convert("Asia/Kolkata").rename_axis("stamp"),
         "seconds": wide.set_axis([NOON, NOON + 900]),
         "column": wide.rename_axis("time").reset_index().set_axis([7, 3]),
+        "filtered": wide.assign(read=wide.index.astype(str)).set_axis([7, 3]),
         "long": long.astype({"meter": "category"}),
         "levels": long.set_index(["time", "meter"]),
         "mixed": long.assign(value=[75, "80", 270.5, 271]),
@@ -252,7 +263,11 @@ def test_bombs_are_refused_before_they_are_parsed(monkeypatch):
     with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", blank)
     pq.write_table(pa.table({"time": pa.nulls(20_000_000, pa.int8())}), "r.parquet")
-    for name in ("r.csv.gz", "r.xlsx", "bomb.xlsx", "r.parquet"):
+    with zipfile.ZipFile("text.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", "")
+        archive.writestr("xl/sharedStrings.xml", "<si>" + "x" * 3 * limits.MIB)
+        archive.writestr("xl/worksheets/sheet1.xml", '<c t="s"><v>0</v></c>' * 2000)
+    for name in ("r.csv.gz", "r.xlsx", "bomb.xlsx", "text.xlsx", "r.parquet"):
         with pytest.raises(InputError, match=f"{name}: .* more than the limit"):
             read(Path(name))
     workbook()
@@ -457,7 +472,9 @@ def test_opendss_monitors_give_back_opendss_voltages(tmp_path):
     assert [s.seconds for s in export] == [1800, 3600, 5400]
     *_, last = export
     assert len(last.value) == 9 + 9 + 6 + 6 + 2 + 6 + 3 + 2 + 2 + 1
-    found = Estimator(network).estimate(last.channels, last.value, last.sigma)
+    found = Estimator(network, settings=Settings(model="exact")).estimate(
+        last.channels, last.value, last.sigma
+    )
     assert not found.rejected
     assert found.v_pu == pytest.approx([truth[node] for node in network.nodes], abs=2e-4)
 

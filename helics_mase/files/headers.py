@@ -16,6 +16,7 @@ from helics_mase.files.tables import (
     Table,
     find_header,
     is_filler,
+    is_units,
     missing_header,
     split,
 )
@@ -66,11 +67,18 @@ def find_layout(head: list[str], path: Where, is_mapped: Callable[[str], bool]) 
                 any(map(is_mapped, names)) or {"meter", "value"} <= set(map(str.lower, names))
             ):
                 return Layout(delimiter, tuple(names), number, units)
-    raise missing_header(head, _LOCATED, path)
+    error = missing_header(head, _LOCATED, path)
+    raise InputError(
+        f"{error.cause}; a table of meters needs a column of times, and rows below it",
+        path,
+        error.line,
+    )
 
 
 def _states_units(cells: Sequence[str]) -> bool:
-    return any(map(unit_named, cells)) and not any(is_number(c) or is_stamp(c) for c in cells)
+    if any(is_number(cell) or is_stamp(cell) or is_time_name(cell) for cell in cells):
+        return False
+    return is_units(cells) or sum(bool(unit_named(c)) for c in cells) >= sum(map(bool, cells)) / 2
 
 
 def _with_time(names: list[str], first: list[str]) -> tuple[str, ...]:
@@ -83,7 +91,7 @@ def _with_time(names: list[str], first: list[str]) -> tuple[str, ...]:
     stamps = [index for index, cell in enumerate(first[: len(names)]) if is_stamp(cell)]
     if len(stamps) > 1:
         stamps = [index for index in stamps if "end" in names[index].lower()]
-    if len(stamps) != 1 or not any(map(is_number, first)) or sum(map(bool, names)) < 1:
+    if len(stamps) != 1 or not any(map(is_number, first)):
         return ()
     starts = re.search("start|begin", names[stamps[0]], re.IGNORECASE)
     return tuple("time" if i == stamps[0] and not starts else n for i, n in enumerate(names))

@@ -26,7 +26,7 @@ _CELLS_A_BATCH = 100_000
 _BREAKS = r'[\t\r\n"]'
 _TEXT_MARK = "\u200b"  # keeps a cell that starts with # from being a comment; `clean` removes it
 _CELL_NAME = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)""")
-_TIME_NAME = re.compile(r"(time|date|t\b|t_|hour|minute|second)", re.IGNORECASE)
+_TIME_NAME = re.compile(r"(time|date|t|hour|minute|second)(s|_?stamp|_?time)?\b", re.IGNORECASE)
 
 
 @contextmanager
@@ -142,22 +142,29 @@ def _check_workbook(raw: IO[bytes], path: Path) -> None:
     archive = zipfile.ZipFile(raw)
     if "xl/workbook.xml" not in archive.namelist():
         raise InputError("this zip archive is no .xlsx workbook; unpack it, or save it so", path)
-    members, cells = archive.infolist(), 0
+    members = archive.infolist()
+    cells = shared = longest = 0  # each cell gets its own copy of a shared text
     unpacked = sum(member.file_size for member in members)
     _check_packing(unpacked, raw.seek(0, 2), limits.MAX_WORKBOOK_BYTES, path)
     for member in members:
-        width, height, tail = 0, 0, b""
+        width, height, text, tail = 0, 0, 0, b""
         with archive.open(member) as part:  # which fails if it is larger than it claims
             while block := part.read(limits.MIB):
                 if names := _CELL_NAME.findall(tail + block):
                     letters, rows = map(set, zip(*names, strict=True))
                     width = max(width, *map(_column_number, letters))
                     height = max(height, *(int(row[:12]) for row in rows))
-                tail = block[-40:]
+                tail, shared = block[-40:], shared + block.count(b't="s"')
+                if "sharedstrings" in member.filename.lower():
+                    first, *others = map(len, block.split(b"<si"))
+                    longest, text = max(longest, text + first, *others), [text + first, *others][-1]
                 if cells + width * height > limits.MAX_WORKBOOK_CELLS:
                     limit = f"the limit of {limits.MAX_WORKBOOK_CELLS:,} cells"
                     raise InputError(f"the sheets span more than {limit}; save one as CSV", path)
         cells += width * height
+    if shared * longest > limits.MAX_WORKBOOK_TEXT_BYTES:
+        limit = f"the limit of {limits.MAX_WORKBOOK_TEXT_BYTES // limits.GIB} GiB"
+        raise InputError(f"its cells may hold more than {limit} of text; save a sheet as CSV", path)
 
 
 def _column_number(letters: bytes) -> int:
@@ -186,7 +193,7 @@ def _parquet_text(raw: IO[bytes], path: Path, max_bytes: int) -> Iterator[str]:
         for index, field in enumerate(schema):
             if not field.name.startswith("__index_level_"):  # pandas's name for an unnamed index
                 names[index] = field.name
-            elif pa.types.is_temporal(field.type) and not any(map(_TIME_NAME.match, schema.names)):
+            elif pa.types.is_temporal(field.type) and "time" not in map(str.lower, names.values()):
                 names[index] = "time"
         yield _line(names.values())
         for batch in file.iter_batches(_CELLS_A_BATCH // len(schema) + 64, use_threads=False):
@@ -204,15 +211,18 @@ def _frame_text(frame: Any) -> Iterator[str]:
 
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
     columns = [frame.iloc[:, index] for index in range(len(names))]
-    timed = any(map(_TIME_NAME.match, [*names, *map(str, frame.index.names)]))
-    wide = "value" not in map(str.lower, names)
+    taken = [str(name).lower() for name in (*names, *frame.index.names)]
+    only_meters = all(dtype.kind in "fiub" for dtype in frame.dtypes) and not any(
+        name == "value" or _TIME_NAME.match(name) for name in taken
+    )
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
         if hasattr(index, "to_timestamp"):  # a period stands for its end
             index = (index + 1).to_timestamp()
         counts_rows = index.dtype.kind == "i" and (index == np.arange(len(index))).all()
-        if not timed and (index.dtype.kind in "mM" or (wide and not name and not counts_rows)):
-            name, timed = "time", True
+        in_seconds = only_meters and name is None and not counts_rows
+        if "time" not in taken and (index.dtype.kind in "mM" or in_seconds):
+            taken.append(name := "time")
         if name is not None and str(name) not in names:
             names.insert(0, str(name))
             columns.insert(0, index)

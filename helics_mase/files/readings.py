@@ -22,7 +22,7 @@ from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.spill import Rows, Scratch, SortedRows
 from helics_mase.files.tables import Block, Layout, Table, can_reopen, clean, open_table
 from helics_mase.files.times import Clock, is_stamp, time_cells
-from helics_mase.files.units import read_unit, unit_within
+from helics_mase.files.units import read_unit, unit_named, unit_within
 
 ROW = np.dtype(
     [
@@ -265,36 +265,53 @@ class _Parser:
 
     def _meter(self, key: Sequence[str], column: int, line: int) -> int:
         """The number of the meter that a row's key, in a column of values, stands for."""
-        shape, layout, meters = self._columns.shape, self._table.layout, self._file.meters
-        title, names = layout.names[column], {"located": 2, "long": 1, "wide": 0}[shape]
-        with at(self._path, line):
-            unit = read_unit("".join(key[names:] or layout.units[column : column + 1]))
+        shape, units, meters = self._columns.shape, self._table.layout.units, self._file.meters
+        names = {"located": 2, "long": 1, "wide": 0}[shape]
+        unit = clean("".join(key[names:] or units[column : column + 1]))
         meter: Meter | None
         if shape == "located":
-            meter = located(key[0], key[1], self._kinds, self._path, line)._replace(unit=unit)
-            identity: Any = meter[:3]
-            if identity in self._ids:
+            with at(self._path, line):
+                known = read_unit(unit)
+            meter = located(key[0], key[1], self._kinds, self._path, line)._replace(unit=known)
+            if (identity := meter[:3]) in self._ids:
                 return self._ids[identity]
         else:
-            name = clean(key[0])[: limits.MAX_NAME_CHARACTERS] if key else title
-            if not name:
-                raise InputError("the meter is missing", self._path, line)
-            if key and len(self._columns.values) > 1:
-                name = f"{name} {title}"
-            identity = name.lower(), unit
+            heading = self._heading(key, column, unit, line)
+            identity = heading.name.lower(), unit.lower(), heading.unit
             if identity in self._ids:
                 if key or self._ids[identity] == _SKIPPED:
                     return self._ids[identity]
-                cause = f"two columns are headed {name!r}; remove or rename one"
+                cause = f"two columns are headed {heading.name!r}; remove or rename one"
                 raise InputError(cause, self._path, line)
-            said, of_monitor = unit or unit_within(title), self._source.shape == "monitor"
-            meter = self._map.find(Heading(name, said, self._path, line, bool(unit), of_monitor))
-            if meter is None:
-                self._source.skipped.append(f"{name} ({unit.name})" if unit and key else name)
-        self._ids[identity] = _SKIPPED if meter is None else len(meters)
-        if meter is not None:
+            if not (meter := self._mapped(heading, unit)):
+                self._source.skipped.append(heading.name + f" ({unit})" * bool(unit and key))
+        self._ids[identity] = len(meters) if meter else _SKIPPED
+        if meter:
             meters.append(meter._replace(source=len(self._file.sources) - 1))
         return self._ids[identity]
+
+    def _heading(self, key: Sequence[str], column: int, unit: str, line: int) -> Heading:
+        title = self._table.layout.names[column]
+        name = clean(key[0])[: limits.MAX_NAME_CHARACTERS] if key else title
+        if not name:
+            raise InputError("the meter is missing", self._path, line)
+        if key and len(self._columns.values) > 1:
+            name = f"{name} {title}"
+        stated, of_monitor = unit_named(unit), self._source.shape == "monitor"
+        return Heading(
+            name, stated or unit_within(title), self._path, line, bool(stated), of_monitor
+        )
+
+    def _mapped(self, heading: Heading, unit: str) -> Meter | None:
+        """An export may also hold hertz or degrees Celsius, for meters that no map names."""
+        try:
+            with at(self._path, heading.line):
+                read_unit(unit)
+        except InputError:
+            if heading.name in self._map or heading.qualified in self._map:
+                raise
+            return None
+        return self._map.find(heading)
 
     def _time_cells(self, block: Block) -> Sequence[str]:
         columns = self._columns
