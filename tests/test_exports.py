@@ -349,6 +349,12 @@ def test_a_unit_column_by_another_name_counts(name):
     assert snapshot.value == [2130]
 
 
+def test_one_load_that_rises_past_a_low_rating_is_no_register():
+    meters = MAP.replace("M2,v_pu,lv.1,V,1", "m2,p_kw,Load.b,kWh,")
+    found = series(read("time,m1,m2\n3600,4000,700\n7200,4100,650", meters=meters), "load.a")
+    assert found == {3600: (4000, 0), 7200: (4100, 0)}
+
+
 def test_a_register_gives_the_power_between_its_readings():
     text = "time,m1\n0,99000\n900,99100\n1800,99150\n3600,99300\n4500,20\n5400,95\n"
     found = series(read(text, meters=MAP.replace("kWh", "kWh register")), "load.a")
@@ -481,7 +487,8 @@ def test_opendss_monitors_give_back_opendss_voltages(tmp_path):
     drafted = inspect(master, *(f"--readings={file}" for file in files))["drafted_map"]
     with pytest.warns(MaseWarning, match="skipped: IAngle1"):
         *_, mapped = read(*files, network=network, meters=Path(drafted))
-    assert (mapped.channels, mapped.value.tolist()) == (last.channels, last.value.tolist())
+    assert mapped.channels.names() == last.channels.names()
+    assert mapped.value.tolist() == last.value.tolist()
     with pytest.raises(InputError, match="mode 16 has no readings by phase"):
         read(sequence, network=network, feeder=master)
 

@@ -29,7 +29,7 @@ def doubt_values(file: ReadingsFile, network: Network, survey: Survey, units: Co
     unloaded = _no_load_voltage(network) if pairs else None
     only_rises = (survey.rises >= 1) & (survey.falls <= survey.rises // _LONG_RISE)
     interval_energy = units.energy & ~units.register
-    all_rise = (only_rises & (survey.rises >= 4))[interval_energy & (size > 0)].all()
+    all_rise = (only_rises | (survey.falls == 0))[interval_energy].all()
     doubts: dict[str, list[tuple[Meter, str]]] = defaultdict(list)
     for number, (meter, site) in enumerate(zip(file.meters, units.sites, strict=True)):
         rating = (float(ratings[site.row]) if site.table == "element" else total) or math.inf
@@ -41,12 +41,15 @@ def doubt_values(file: ReadingsFile, network: Network, survey: Survey, units: Co
         elif interval_energy[number] and only_rises[number]:
             assert meter.unit is not None
             advice = f"if it is a running total, write its unit as '{meter.unit.name} register'"
-            impossible = size[number] * 3600 / units.period[number] > 5 * rating
+            # A rating may be one night's load, so one meter among others needs far more.
+            impossible = size[number] * 3600 / units.period[number] > rating * (
+                5 if all_rise else 100
+            )
             if impossible and not (meter.interval or survey.marked[number]):
                 cause = f"{_name(meter)} only rises, to far above the rating; {advice}"
                 cause += ", and if not, add a column interval_seconds"
                 raise InputError(cause, meter.file, meter.line)
-            if impossible or all_rise or survey.rises[number] >= _LONG_RISE:
+            if impossible or survey.rises[number] >= (4 if all_rise else _LONG_RISE):
                 found = "register", f"only rises, and is taken as each interval's energy; {advice}"
         elif meter.kind == "current_a" and meter.location.startswith("transformer."):
             node = network.branches.nodes_of(site.row)[site.parts[0]]
