@@ -333,6 +333,7 @@ def test_errors_say_what_to_change(text, meters, cause):
         ("kind,location,value,multiplier\np_kw,load.a,5,40", "'multiplier' is ignored"),
         ("time,m1\n0,9\n900,8\n1800,9\n5400,9", "line 5: .*follows a gap.* last 15min"),
         ("time,m1\n" + "".join(f"{900 * n},{70 * n}\n" for n in range(6)), "'kWh register'"),
+        ("time,m2\n45306.5,270\n45306.5104166667,271", "count of days"),
         ("time,m1,m2\n0,9,\n900,8,270", "1 readings in all have no value"),
     ],
     ids=lambda value: str(value)[-25:],
@@ -347,6 +348,18 @@ def test_a_unit_column_by_another_name_counts(name):
     with pytest.warns(MaseWarning, match="is taken as 'unit'"):
         (snapshot,) = read(f"kind,location,value,{name}\nflow_kw,Line.head,2.13,MW")
     assert snapshot.value == [2130]
+
+
+def test_one_glitch_is_left_to_the_bad_data_tests():
+    found = series(read("time,m2\n0,270\n60,99999\n120,271", meters=MAP), "lv.1")
+    assert found[60] == pytest.approx((99999 / LV, 0))
+
+
+def test_a_monitor_that_a_spreadsheet_has_changed():
+    text = "ANG1,S1 (KVA),note,T(SEC),HOUR\n60,500,checked,1800,2\n"
+    with pytest.warns(MaseWarning, match="skipped: .*note"):
+        export = read(text, meters="meter,kind,location\nP (kW),p_kw,Load.a")
+    check(export, [(9000, "p_kw", "load.a", 250, np.nan)])
 
 
 def test_one_load_that_rises_past_a_low_rating_is_no_register():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from helics_mase.arrays import Bools, Floats
+from helics_mase.arrays import Bools, Floats, Ints
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.files.readings import ReadingsFile, edges
 from helics_mase.files.spill import Rows
@@ -42,7 +42,7 @@ class Survey:
     def __init__(self, file: ReadingsFile, thorough: bool) -> None:
         count = len(file.meters)
         self.time_count, self.first, self.last = 0, "", ""
-        self.readings, self.rises, self.falls, total = np.zeros((4, count))
+        self.size, self.rises, self.falls = np.zeros((3, count))
         self.marked: Bools = np.zeros(count, bool)  # has an interval of its own
         self._gaps = np.zeros((3, 0))  # a key for each meter and bin, with a count and a sum
         self._measuring = np.array([KINDS[m.kind].role in ("meter", "power") for m in file.meters])
@@ -57,20 +57,24 @@ class Survey:
                 file.label(batch[starts[-1]]),
             )
             size, meter = np.abs(batch["value"]), batch["meter"].astype(np.intp)
-            given = ~np.isnan(size)
-            self.readings += np.bincount(meter, given, count)
-            total += np.bincount(meter, np.where(given, size, 0), count)
+            self._take_sizes(size, meter)
             self.marked[meter[batch["interval"] > 0]] = True
             if thorough or seen < _SAMPLE_ROWS:
                 times.append(batch["seconds"][starts])
-                self._follow(batch, given)
+                self._follow(batch)
             seen += len(batch)
-        self.size: Floats = total / np.where(self.readings, self.readings, np.nan)  # the mean
         self.period = self._periods()  # NaN for a meter that has only one time
         self.step = usual_step(np.concatenate(times))
 
-    def _follow(self, batch: Rows, given: Bools) -> None:
-        count, meter = len(self.readings), batch["meter"]
+    def _take_sizes(self, size: Floats, meter: Ints) -> None:
+        """The median of a meter's first readings other than zero, which no glitch moves."""
+        rows = np.flatnonzero((self.size[meter] == 0) & (size > 0))
+        rows = rows[np.lexsort((size[rows], meter[rows]))]
+        meters, first, count = np.unique(meter[rows], return_index=True, return_counts=True)
+        self.size[meters] = size[rows[first + (count - 1) // 2]]
+
+    def _follow(self, batch: Rows) -> None:
+        count, meter = len(self.size), batch["meter"]
         seconds, value = self._earlier.compare(batch)
         self.rises += np.bincount(meter, batch["value"] > value, count)
         self.falls += np.bincount(meter, batch["value"] < value, count)
@@ -81,7 +85,7 @@ class Survey:
         keys, *weights = np.hstack([self._gaps, new])
         keys, turns = np.unique(keys, return_inverse=True)
         self._gaps = np.array([keys, *(np.bincount(turns, weight) for weight in weights)])
-        rows = np.flatnonzero(given & self._measuring[meter])
+        rows = np.flatnonzero(~np.isnan(batch["value"]) & self._measuring[meter])
         if len(rows):
             times, first, turns = np.unique(batch["seconds"][rows], True, True)
             before, self._before = np.append(self._before, times[:-1]), times[-1]
@@ -94,7 +98,7 @@ class Survey:
         """The commonest gap, so that a missing or a stray reading does not change it."""
         keys, counts, sums = self._gaps[:, np.argsort(-self._gaps[1], kind="stable")]
         meters, first = np.unique((keys // _BINS).astype(np.intp), return_index=True)
-        period, mean = np.full(len(self.readings), np.nan), sums[first] / counts[first]
+        period, mean = np.full(len(self.size), np.nan), sums[first] / counts[first]
         usual = _USUAL_SECONDS[np.abs(np.log(mean[:, None] / _USUAL_SECONDS)).argmin(axis=1)]
         period[meters] = np.where(np.abs(mean / usual - 1) < _JITTER, usual, mean.round(6))
         return period

@@ -14,11 +14,13 @@ from helics_mase.files.numbers import Numbers
 from helics_mase.files.tables import Block, Table
 
 _UNITS = {"V": "V", "I": "A", "VAngle": "deg", "IAngle": "deg"}  # the other headings give theirs
+_TIME = {"hour", "t(sec)"}
+_CHANNEL = re.compile(r"\|?[vipqs]\|?(angle)?\d+(\.re|\.im|ang| \(\w+\))?|ang\d+")
 _Columns = dict[str, NDArray[np.float64]]
 
 
 def is_monitor(table: Table) -> bool:
-    return [name.lower() for name in table.layout.names[:2]] == ["hour", "t(sec)"]
+    return _TIME.issubset(map(str.lower, table.layout.names))
 
 
 class MonitorTable(Table):
@@ -26,35 +28,39 @@ class MonitorTable(Table):
 
     def __init__(self, table: Table) -> None:
         self.path, self._table = table.path, table
-        empty = self._derived({name: np.zeros(0) for name in table.layout.names if name})
-        units = tuple(_UNITS.get(name.rstrip("0123456789"), "") for name in empty)
-        self.layout = replace(table.layout, names=tuple(empty), units=units)
+        names = dict(enumerate(map(str.lower, table.layout.names)))
+        known = [name for name in names.values() if name in _TIME or _CHANNEL.fullmatch(name)]
+        self._read = {name: table.place(names, name) or 0 for name in known}
+        self._others = [index for index, name in names.items() if name not in known]
+        derived = self._derived(dict.fromkeys(known, np.zeros(0)))
+        headings = (*derived, *(table.layout.names[index] for index in self._others))
+        units = tuple(_UNITS.get(name.rstrip("0123456789"), "") for name in derived)
+        self.layout = replace(table.layout, names=headings, units=units)
 
     def blocks(self) -> Iterator[Block]:
         numbers = Numbers(self.path, self.layout.delimiter)
         for block in self._table.blocks():
-            cells = {
-                n: c for n, c in zip(self._table.layout.names, block.columns, strict=True) if n
-            }
+            cells = {name: block.columns[index] for name, index in self._read.items()}
             derived = self._derived(numbers.read(cells, block.lines)).values()
-            yield Block(block.lines, [[f"{x:.12g}" for x in each.tolist()] for each in derived])
+            columns = [[f"{number:.12g}" for number in each.tolist()] for each in derived]
+            yield Block(block.lines, [*columns, *(block.columns[index] for index in self._others)])
 
     def _derived(self, given: _Columns) -> _Columns:
-        hour, second, *names = given
-        found = {"time": 3600 * given[hour] + given[second]}
-        try:
-            for name in names:
-                if part := re.fullmatch(r"([VI])(\d+)\.re", name):
-                    phasor = given[name] + 1j * given[name.replace(".re", ".im")]
-                    found[part[1] + part[2]] = np.abs(phasor)
-                    found[f"{part[1]}Angle{part[2]}"] = np.angle(phasor, deg=True)
-                elif (part := re.fullmatch(r"S(\d+) \(kVA\)", name)) and f"Ang{part[1]}" in given:
-                    power = given[name] * np.exp(1j * np.radians(given[f"Ang{part[1]}"]))
-                    found[f"P{part[1]} (kW)"], found[f"Q{part[1]} (kvar)"] = power.real, power.imag
-                elif not re.fullmatch(r"[VI]\d+\.im|Ang\d+", name):
-                    found[name] = given[name]
-        except KeyError as error:
-            raise InputError(f"the monitor's column {error} is missing", self.path, 1) from None
+        found = {"time": 3600 * given["hour"] + given["t(sec)"]}
+        for name in given:
+            if part := re.fullmatch(r"([vi])(\d+)\.re", name):
+                if (imaginary := name.replace(".re", ".im")) not in given:
+                    cause = f"the monitor's column {imaginary!r} is missing"
+                    raise InputError(cause, self.path, self._table.layout.start)
+                phasor, letter = given[name] + 1j * given[imaginary], part[1].upper()
+                found[letter + part[2]] = np.abs(phasor)
+                found[f"{letter}Angle{part[2]}"] = np.angle(phasor, deg=True)
+            elif (part := re.fullmatch(r"s(\d+) \(kva\)", name)) and f"ang{part[1]}" in given:
+                power = given[name] * np.exp(1j * np.radians(given[f"ang{part[1]}"]))
+                found[f"P{part[1]} (kW)"], found[f"Q{part[1]} (kvar)"] = power.real, power.imag
+            elif name not in _TIME and not re.fullmatch(r"[vi]\d+\.im|ang\d+", name):
+                spelled = re.sub(r"^\|?.a?", lambda start: start[0].upper(), name)
+                found[spelled.replace("(kw)", "(kW)")] = given[name]
         for total in ("P (kW)", "Q (kvar)"):
             if parts := [found[name] for name in found if re.sub(r"\d", "", name) == total]:
                 found[total] = np.sum(parts, axis=0)
