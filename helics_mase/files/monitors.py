@@ -30,7 +30,7 @@ class MonitorTable(Table):
         self.path, self._table = table.path, table
         names = dict(enumerate(map(str.lower, table.layout.names)))
         known = [name for name in names.values() if name in _TIME or _CHANNEL.fullmatch(name)]
-        self._read = {name: table.place(names, name) or 0 for name in known}
+        self._channels = {name: table.place(names, name) or 0 for name in known}
         self._others = [index for index, name in names.items() if name not in known]
         derived = self._derived(dict.fromkeys(known, np.zeros(0)))
         headings = (*derived, *(table.layout.names[index] for index in self._others))
@@ -40,7 +40,7 @@ class MonitorTable(Table):
     def blocks(self) -> Iterator[Block]:
         numbers = Numbers(self.path, self.layout.delimiter)
         for block in self._table.blocks():
-            cells = {name: block.columns[index] for name, index in self._read.items()}
+            cells = {name: block.columns[index] for name, index in self._channels.items()}
             derived = self._derived(numbers.read(cells, block.lines)).values()
             columns = [[f"{number:.12g}" for number in each.tolist()] for each in derived]
             yield Block(block.lines, [*columns, *(block.columns[index] for index in self._others)])
