@@ -132,6 +132,8 @@ def test_a_240_volt_service():
         WIDE.replace("time", "Interval End"),
         WIDE.replace("time", ""),
         WIDE.replace("m2\n", "m2\n,kWh,V\n"),
+        WIDE.replace("m2\n", "m2\n-,-,-\n"),
+        "Export,of the 15th\n" + WIDE.replace("m2\n", "m2,,\n"),
         WIDE.replace("time", "Date,Time").replace("-15 ", "-15,"),
         "time,meter,value\n2024-01-15 12:15,m1,80\n2024-01-15 12:00,M1,75\n"
         "2024-01-15 12:00,m2,270.5\n2024-01-15 12:15,m2,271\n",
@@ -159,9 +161,8 @@ def test_a_date_beside_the_hour_that_ends():
 
 
 def test_a_scale_comes_before_the_unit_and_the_maps_sigma():
-    meters = (
-        "meter,kind,location,unit,sigma,scale\npt,v_pu,a.1.2,V,20,100\nx,flow_kw,Line.ab,,1%,-1"
-    )
+    meters = "meter,kind,location,unit,sigma,scale\npt,v_pu,a.1.2,V,20,100\n"
+    meters += "x,flow_kw,Line.ab,,1%,-1"
     expected = [(0, "v_pu", "a.1.2", 1, 20 / 12470), (0, "flow_kw", "line.ab", 900, 9)]
     check(read("pt,x\n124.7,-900\n", meters=meters), expected)
 
@@ -171,6 +172,14 @@ def test_unnamed_meters_are_skipped_with_one_warning():
     with pytest.warns(MaseWarning, match="not name 2 of the meters.*: x, y") as caught:
         check(read(wide, "time,meter,value\n2024-01-15 12:05,y,off", meters=MAP), MEANING)
     assert len(caught) == 1
+
+
+def test_a_unit_that_is_unknown_matters_only_for_a_meter_that_is_named():
+    text = WIDE.replace("m2\n", "m2,f\n,kWh,V,Hz\n")
+    with pytest.warns(MaseWarning, match="skipped: f"):
+        check(read(text, meters=MAP), MEANING)
+    with pytest.raises(InputError, match="unknown unit 'Hz'"):
+        read(text, meters=MAP + "f,p_kw,Load.b,,")
 
 
 def test_files_merge_by_time_and_errors_name_the_right_one():
@@ -194,6 +203,7 @@ def frames():
         "zone": wide.tz_localize("UTC").tz_convert("Asia/Kolkata").rename_axis("stamp"),
         "seconds": wide.set_axis([NOON, NOON + 900]),
         "column": wide.rename_axis("time").reset_index().set_axis([7, 3]),
+        "filtered": wide.assign(read=wide.index.astype(str)).set_axis([7, 3]),
         "long": long.astype({"meter": "category"}),
         "levels": long.set_index(["time", "meter"]),
         "mixed": long.assign(value=[75, "80", 270.5, 271]),
@@ -253,7 +263,11 @@ def test_bombs_are_refused_before_they_are_parsed(monkeypatch):
     with zipfile.ZipFile("bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", blank)
     pq.write_table(pa.table({"time": pa.nulls(20_000_000, pa.int8())}), "r.parquet")
-    for name in ("r.csv.gz", "r.xlsx", "bomb.xlsx", "r.parquet"):
+    with zipfile.ZipFile("text.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/workbook.xml", "")
+        archive.writestr("xl/sharedStrings.xml", "<si>" + "x" * 3 * limits.MIB)
+        archive.writestr("xl/worksheets/sheet1.xml", '<c t="s"><v>0</v></c>' * 2000)
+    for name in ("r.csv.gz", "r.xlsx", "bomb.xlsx", "text.xlsx", "r.parquet"):
         with pytest.raises(InputError, match=f"{name}: .* more than the limit"):
             read(Path(name))
     workbook()
@@ -319,6 +333,7 @@ def test_errors_say_what_to_change(text, meters, cause):
         ("kind,location,value,multiplier\np_kw,load.a,5,40", "'multiplier' is ignored"),
         ("time,m1\n0,9\n900,8\n1800,9\n5400,9", "line 5: .*follows a gap.* last 15min"),
         ("time,m1\n" + "".join(f"{900 * n},{70 * n}\n" for n in range(6)), "'kWh register'"),
+        ("time,m2\n45306.5,270\n45306.5104166667,271", "count of days"),
         ("time,m1,m2\n0,9,\n900,8,270", "1 readings in all have no value"),
     ],
     ids=lambda value: str(value)[-25:],
@@ -333,6 +348,24 @@ def test_a_unit_column_by_another_name_counts(name):
     with pytest.warns(MaseWarning, match="is taken as 'unit'"):
         (snapshot,) = read(f"kind,location,value,{name}\nflow_kw,Line.head,2.13,MW")
     assert snapshot.value == [2130]
+
+
+def test_one_glitch_is_left_to_the_bad_data_tests():
+    found = series(read("time,m2\n0,270\n60,99999\n120,271", meters=MAP), "lv.1")
+    assert found[60] == pytest.approx((99999 / LV, 0))
+
+
+def test_a_monitor_that_a_spreadsheet_has_changed():
+    text = "ANG1,S1 (KVA),note,T(SEC),HOUR\n60,500,checked,1800,2\n"
+    with pytest.warns(MaseWarning, match="skipped: .*note"):
+        export = read(text, meters="meter,kind,location\nP (kW),p_kw,Load.a")
+    check(export, [(9000, "p_kw", "load.a", 250, np.nan)])
+
+
+def test_one_load_that_rises_past_a_low_rating_is_no_register():
+    meters = MAP.replace("M2,v_pu,lv.1,V,1", "m2,p_kw,Load.b,kWh,")
+    found = series(read("time,m1,m2\n3600,4000,700\n7200,4100,650", meters=meters), "load.a")
+    assert found == {3600: (4000, 0), 7200: (4100, 0)}
 
 
 def test_a_register_gives_the_power_between_its_readings():
@@ -449,6 +482,7 @@ def test_opendss_monitors_give_back_opendss_voltages(tmp_path):
         f'set mode=daily stepsize=30m number=3 tolerance=1e-9 datapath="{tmp_path}"\n'
         "solve\nexport monitors all"
     )
+    os.chdir(tmp_path)  # a new engine leaves it
     truth = dict(zip(dss.ActiveCircuit.AllNodeNames, dss.ActiveCircuit.AllBusVmagPu, strict=True))
     network = load_network(master)
     *files, sequence = (next(Path().glob(f"small_Mon_{name}_*.csv")) for name in MONITORS)
@@ -457,14 +491,17 @@ def test_opendss_monitors_give_back_opendss_voltages(tmp_path):
     assert [s.seconds for s in export] == [1800, 3600, 5400]
     *_, last = export
     assert len(last.value) == 9 + 9 + 6 + 6 + 2 + 6 + 3 + 2 + 2 + 1
-    found = Estimator(network).estimate(last.channels, last.value, last.sigma)
+    found = Estimator(network, settings=Settings(model="exact")).estimate(
+        last.channels, last.value, last.sigma
+    )
     assert not found.rejected
     assert found.v_pu == pytest.approx([truth[node] for node in network.nodes], abs=2e-4)
 
     drafted = inspect(master, *(f"--readings={file}" for file in files))["drafted_map"]
     with pytest.warns(MaseWarning, match="skipped: IAngle1"):
         *_, mapped = read(*files, network=network, meters=Path(drafted))
-    assert (mapped.channels, mapped.value.tolist()) == (last.channels, last.value.tolist())
+    assert mapped.channels.names() == last.channels.names()
+    assert mapped.value.tolist() == last.value.tolist()
     with pytest.raises(InputError, match="mode 16 has no readings by phase"):
         read(sequence, network=network, feeder=master)
 
