@@ -39,7 +39,7 @@ class Elements:
         self.real_leg = ranges(offsets(legs)[self.whole], sizes)
         k, within = order[self.element], ranges(0 * sizes, sizes)
         contrast = np.where(within == k, -k, 1) / np.sqrt(np.maximum(k * (k + 1), 1))
-        self.leg_share = np.where(k > 0, contrast, 1 / sizes[self.element])
+        self.leg_share = np.where(k > 0, contrast, injections.leg_share[self.real_leg])
         nodes = np.where(injections.leg_nodes == GROUND, self._ground, injections.leg_nodes)
         nodes = nodes[self.real_leg]
         self._legs = np.column_stack([nodes, self.element]).astype(np.uint64)

@@ -156,6 +156,7 @@ def _cut(network: Network, nodes: Ints, branch_rows: Ints, element_rows: Ints) -
     ends = ranges(branches.node_start[branch_rows], branches.size[branch_rows])
     entries = ranges(branches.y_start[branch_rows], np.diff(branches.y_start)[branch_rows])
     legs = np.isin(injections.leg_element, element_rows)
+    weight = injections.leg_weight[legs] if len(injections.leg_weight) else injections.leg_weight
     return Network(
         name=network.name,
         nodes=network.nodes[nodes],
@@ -169,7 +170,9 @@ def _cut(network: Network, nodes: Ints, branch_rows: Ints, element_rows: Ints) -
         branches=_rows(
             branches, branch_rows, node=local[branches.node[ends]], y=branches.y[entries]
         ),
-        injections=_rows(injections, element_rows, leg_nodes=local[injections.leg_nodes[legs]]),
+        injections=_rows(
+            injections, element_rows, leg_nodes=local[injections.leg_nodes[legs]], leg_weight=weight
+        ),
         regulators=_rows(
             regulators,
             laws,

@@ -10,10 +10,12 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
+import numpy as np
 from dss import IDSS
 
 _SQRT3 = math.sqrt(3)
 _DEAD_VOLTS = 1e-3
+_DEAD_SHARE = 0.55  # of the highest on the bus; a high-leg delta has 0.58
 _NEAR = 0.15  # a rating this close to a base that the script lists means that base
 
 
@@ -34,13 +36,13 @@ class _Levels:
 
 
 def dead_buses(dss: IDSS) -> set[str]:
-    """The buses with no voltage on any node in the present solution."""
+    """The buses whose first node, from which OpenDSS chooses the base, is dead or a neutral."""
     circuit = dss.ActiveCircuit
-    dead = circuit.AllBusVmag < _DEAD_VOLTS
-    if not dead.any():
-        return set()
-    buses = [node.partition(".")[0] for node in circuit.AllNodeNames]
-    return set(buses) - {bus for bus, off in zip(buses, dead, strict=True) if not off}
+    volts = np.asarray(circuit.AllBusVmag)
+    buses = np.array([node.partition(".")[0] for node in circuit.AllNodeNames])
+    first = np.flatnonzero(np.append(True, buses[1:] != buses[:-1]))
+    least = np.maximum(_DEAD_SHARE * np.maximum.reduceat(volts, first), _DEAD_VOLTS)
+    return set(buses[first[volts[first] < least]].tolist())
 
 
 def misfit(dss: IDSS) -> tuple[str, float] | None:

@@ -14,7 +14,8 @@ from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.network.bases import fill_bases, misfit
 from helics_mase.network.engine import contained, message, new_engine, solve
-from helics_mase.network.script import Script
+from helics_mase.network.neutrals import ground_neutrals
+from helics_mase.network.script import Script, ShapesNeeded
 
 _ITERATIONS = 200  # OpenDSS's 15, and 10 for controls, are too few for large feeders
 
@@ -29,17 +30,23 @@ class Circuit:
     time_mode: str | None  # "daily", "yearly" or "duty", if the script left that mode set
 
 
-def open_circuit(path: str | os.PathLike[str]) -> Circuit:
+def open_circuit(path: str | os.PathLike[str], shapes: bool = True) -> Circuit:
     """Run a feeder's script, without any effect outside the returned circuit.
 
-    The power flow at rated load need not have converged.
+    The power flow at rated load need not have converged. Without `shapes`, the time series are
+    left empty, unless some set an element's kW.
     """
     path = Path(os.path.normpath(Path(path).absolute()))  # as in OpenDSS, links are not followed
     try:
         with contained(), tempfile.TemporaryDirectory(prefix="helics-mase-") as scratch:
             dss = new_engine()
-            script = Script(dss, Path(scratch))
-            script.run(path)
+            script = Script(dss, Path(scratch), shapes)
+            try:
+                script.run(path)
+            except ShapesNeeded:
+                dss = new_engine()
+                script = Script(dss, Path(scratch), True, script.warned)
+                script.run(path)
             _prepare(dss, script, path)
     except DSSException as error:
         raise InputError(f"OpenDSS cannot solve this circuit: {message(error)}", path) from None
@@ -52,9 +59,11 @@ def open_circuit(path: str | os.PathLike[str]) -> Circuit:
 def _prepare(dss: IDSS, script: Script, path: Path) -> None:
     if not dss.NumCircuits:
         raise InputError("no circuit is defined; give the master file, with 'New Circuit'", path)
+    ground_neutrals(dss, path)
     dss.Text.Command = "makebuslist"
     if (nodes := dss.ActiveCircuit.NumNodes) > limits.MAX_NODES:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
+    script.tune_sources()
     fill_bases(dss, script.unbased, script.lists_bases)
     solution = dss.ActiveCircuit.Solution
     if solution.ControlMode != ControlModes.Off:  # off is how a script holds the taps it has set

@@ -19,6 +19,8 @@ _SETTINGS = (
 )
 _LOCK = threading.RLock()
 _CONTROLS_UNSETTLED = 485  # the engine's error number
+_TOLERANCES = (1e-8, 1e-6, 1e-4)  # rounding keeps an ungrounded section from meeting the first
+_MORE_ITERATIONS = 60
 
 
 @contextmanager
@@ -64,6 +66,23 @@ def solve(dss: IDSS) -> None:
         if error.args[0] != _CONTROLS_UNSETTLED:
             raise
         dss.Text.Command = "// any command lifts the engine's abort flag"
+
+
+def refine(dss: IDSS) -> float | None:
+    """Solve again, more exactly and with the controls still. Gives the tolerance that was met."""
+    solution = dss.ActiveCircuit.Solution
+    kept = solution.Tolerance, solution.MaxIterations
+    try:
+        if not solution.Converged:
+            return None
+        for tolerance in _TOLERANCES:
+            solution.Tolerance, solution.MaxIterations = tolerance, _MORE_ITERATIONS
+            solution.SolveNoControl()
+            if solution.Converged:
+                return tolerance
+        return None
+    finally:
+        solution.Tolerance, solution.MaxIterations = kept
 
 
 def message(error: DSSException) -> str:

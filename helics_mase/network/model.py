@@ -6,7 +6,7 @@ kVA per pu and an admittance in kVA per pu². Node index -1 is ground.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -104,7 +104,8 @@ class Branches:
 class Injections:
     """Loads, generators, PV systems and batteries: the elements whose (p, q) is the state.
 
-    An element's power is shared equally among its legs, each between two nodes of its bus.
+    An element's power is shared among its legs, each between two nodes of its bus. The shares are
+    equal, except in a load that is opened or rated for another voltage.
     """
 
     names: Names  # (E,) such as "Load.a"
@@ -113,6 +114,8 @@ class Injections:
     nameplate: Floats  # (E, 2) kW and kVA that a generator, PV system or battery can reach, else 0
     legs: Ints  # (E,)
     leg_nodes: Ints  # (Σ legs, 2)
+    # (Σ legs,) what each draws, over its equal part of the file's kW; empty where all are 1
+    leg_weight: Floats = field(default_factory=lambda: np.zeros(0))
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -121,6 +124,20 @@ class Injections:
     @cached_property
     def leg_element(self) -> Ints:
         return np.repeat(np.arange(len(self.names)), self.legs)
+
+    @cached_property
+    def drawn(self) -> Floats:
+        """(E,) `rated` over the power that the file gives the element."""
+        if not len(self.leg_weight):
+            return np.ones(len(self.names))
+        return np.bincount(self.leg_element, self.leg_weight) / self.legs
+
+    @cached_property
+    def leg_share(self) -> Floats:
+        equal, drawn = 1 / self.legs[self.leg_element], self.drawn[self.leg_element]
+        if not len(self.leg_weight):
+            return equal
+        return equal * np.divide(self.leg_weight, drawn, out=np.ones_like(drawn), where=drawn > 0)
 
     @cached_property
     def stores(self) -> Bools:

@@ -4,28 +4,30 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from dss import DSSJSONFlags
 
-from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.errors import InputError
+from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.errors import InputError, MaseWarning
 from helics_mase.limits import MAX_NODES
+from helics_mase.network import neutrals
 from helics_mase.network.circuit import Circuit, open_circuit
-from helics_mase.network.model import GROUND, Branches, Injections, Network, Regulators
+from helics_mase.network.comparison import differences
+from helics_mase.network.elements import enabled, leg_admittance, read_injections, weigh_legs, yprim
+from helics_mase.network.engine import refine
+from helics_mase.network.model import Branches, Network, Regulators
+from helics_mase.network.no_load import LIVE_PU, impedance
 from helics_mase.network.regulators import read_regulators
 from helics_mase.network.switching import is_closed, open_disabled_ties, switch_states
 
 _BRANCHES = ("Vsource", "Line", "Transformer", "AutoTrans", "Capacitor", "Reactor", "Fault")
-_INJECTIONS = ("Load", "Generator", "PVSystem", "Storage")
 _REFUSED = ("VCCS", "UPFC", "IndMach012", "GICsource", "GICLine", "GICTransformer", "VSConverter")
-_OWN_CURSOR = ("Line", "Transformer", "Capacitor", "Load", "Generator", "PVSystem")
 # By OpenDSS's LineUnits: none, mi, kft, km, m, ft, in, cm, mm.
 _KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)
-_LIVE_PU = 0.3  # below it a node is a neutral, where a relative error means nothing
 
 
 @dataclass
@@ -47,33 +49,29 @@ class _Branch:
     length_km: float = 0.0
 
 
-@dataclass
-class _Injection:
-    name: str
-    leg_nodes: list[tuple[int, int]] = field(default_factory=list)
-    rated: tuple[float, float] = (0.0, 0.0)
-    nameplate: tuple[float, float] = (0.0, 0.0)
-
-
 def load_network(path: str | os.PathLike[str]) -> Network:
     """Read the feeder that an OpenDSS master file describes."""
-    return read_network(open_circuit(path))
+    return read_network(open_circuit(path, shapes=False))
 
 
 def read_network(circuit: Circuit) -> Network:
-    """Read an open circuit. Its disabled tie lines become open switches, so that they can close."""
+    """Read an open circuit. Its disabled tie lines become open switches, so that they can close.
+
+    One warning names the elements for which the network does not give OpenDSS's own solution.
+    """
     dss = circuit.dss.ActiveCircuit
     if dss.NumNodes > MAX_NODES:
         raise InputError(f"{dss.NumNodes:,} nodes; the limit is {MAX_NODES:,}", circuit.path)
     for kind in _REFUSED:
-        for element in _enabled(circuit, kind):
+        for element in enabled(circuit, kind):
             raise InputError(
                 f"{element.Name} cannot be modelled; disable it, or describe it as a Load or a "
                 "Generator",
                 circuit.path,
             )
     open_disabled_ties(circuit)
-    if not dss.Solution.Converged or circuit.dss.YMatrix.SystemYChanged:
+    tolerance = refine(circuit.dss)
+    if tolerance is None:
         dss.Solution.SolveDirect()
 
     nodes = np.char.lower(np.array(dss.YNodeOrder))
@@ -82,10 +80,11 @@ def read_network(circuit: Circuit) -> Network:
     node_bus = np.array([bus_index[node.rpartition(".")[0]] for node in nodes.tolist()])
     bus_kv, bus_xy = _read_buses(dss)
     base_kv = bus_kv[node_bus]
-    live = np.abs(np.asarray(dss.YNodeVarray).view(complex)) > _LIVE_PU * 1000 * base_kv
+    voltage = np.append(np.asarray(dss.YNodeVarray).view(complex) / (1000 * base_kv), 0)
+    live = np.abs(voltage[:-1]) > LIVE_PU
     primary = live & (base_kv >= 1) & (base_kv <= 40)
     source_current = _source_amperes(circuit, len(nodes)) * base_kv
-    injections = _read_injections(circuit)
+    injections, models = read_injections(circuit)
     branches = _read_branches(circuit, base_kv)
     network = Network(
         name=dss.Name,
@@ -101,23 +100,21 @@ def read_network(circuit: Circuit) -> Network:
         injections=injections,
         regulators=Regulators.none(),
     )
-    regulators = read_regulators(circuit, network)
-    network = replace(network, energised=_connected(network), regulators=regulators)
-    _check(network, circuit)
+    if not live.any():
+        raise InputError("no node is energised; check the source and its bus", circuit.path)
+    network = replace(network, regulators=read_regulators(circuit, network))
+    network = neutrals.energise(network, circuit.path)
+    network = neutrals.load_open_phases(network, voltage, leg_admittance(network, models))
+    if tolerance is None:
+        reason = neutrals.without_return(network) or "the model cannot be compared with it"
+        cause = f"OpenDSS's power flow does not converge at rated load; {reason}"
+    else:
+        solver = impedance(network)
+        network = weigh_legs(circuit, network, models, voltage, solver(network.source_current))
+        cause = differences(circuit, network, models, voltage, solver, tolerance)
+    if cause:
+        warnings.warn(f"{circuit.path}: {cause}", MaseWarning, stacklevel=2)
     return network
-
-
-def _enabled(circuit: Circuit, kind: str) -> Iterator[Any]:
-    """Make each enabled element of a class the active one in turn."""
-    dss = circuit.dss.ActiveCircuit
-    circuit.dss.SetActiveClass(kind)
-    # A class with an interface of its own keeps its own cursor, which the general one leaves alone.
-    cursor = getattr(dss, kind + "s") if kind in _OWN_CURSOR else dss.ActiveClass
-    more = cursor.First
-    while more:
-        if dss.ActiveCktElement.Enabled:
-            yield dss.ActiveCktElement
-        more = cursor.Next
 
 
 def _read_buses(dss: Any) -> tuple[Floats, Floats]:
@@ -144,9 +141,9 @@ def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
     controlled = {control.Capacitor.lower() for control in dss.CapControls}
     found: list[_Branch] = []
     for kind in _BRANCHES:
-        for element in _enabled(circuit, kind):
+        for element in enabled(circuit, kind):
             node = np.asarray(element.NodeRef, dtype=np.int64) - 1
-            branch = _Branch(element.Name, element.NumTerminals, node, [_yprim(element)])
+            branch = _Branch(element.Name, element.NumTerminals, node, [yprim(element)])
             name = branch.name.partition(".")[2]
             if kind == "Line":
                 line = dss.Lines
@@ -168,7 +165,7 @@ def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
             found.append(branch)
     switched = [b for b in found if b.steps > 1 or b.closed != b.steps]
     for branch, states in zip(
-        switched, switch_states(circuit, [b.name for b in switched], _yprim), strict=True
+        switched, switch_states(circuit, [b.name for b in switched], yprim), strict=True
     ):
         branch.siemens += states
         branch.closed = next((n + 1 for n, y in enumerate(states) if _same(y, branch)), 0)
@@ -201,12 +198,6 @@ def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
         is_switch=column("is_switch"),
         length_km=column("length_km"),
     )
-
-
-def _yprim(element: Any) -> Complexes:
-    values = np.asarray(element.Yprim).view(complex)
-    size = round(len(values) ** 0.5)
-    return values.reshape(size, size).T  # OpenDSS stores columns
 
 
 def _to_ground(transformer: _Branch) -> Complexes:
@@ -245,86 +236,3 @@ def _tap_range(circuit: Circuit, kind: str, winding: int) -> tuple[float, float,
     listed = json.loads(dss.ActiveDSSElement.ToJSON(DSSJSONFlags.Full))
     low, high, count = (listed[name][winding - 1] for name in ("MinTap", "MaxTap", "NumTaps"))
     return low, high, count
-
-
-def _read_injections(circuit: Circuit) -> Injections:
-    dss = circuit.dss.ActiveCircuit
-    found: list[_Injection] = []
-    for kind in _INJECTIONS:
-        for element in _enabled(circuit, kind):
-            node, phases = (np.asarray(element.NodeRef) - 1).tolist(), element.NumPhases
-            item = _Injection(element.Name)
-            delta = dss.Loads.IsDelta if kind == "Load" else _says(element, "conn", "delta")
-            ends = [(leg + 1) % len(node) if delta else -1 for leg in range(phases)]
-            item.leg_nodes = [(node[leg], node[end]) for leg, end in enumerate(ends)]
-            if kind in ("PVSystem", "Storage") and _says(element, "ControlMode", "gfm"):
-                raise InputError(
-                    f"{item.name} forms its own grid, which cannot be modelled; set "
-                    "ControlMode=GFL, or describe it as a Vsource",
-                    circuit.path,
-                )
-            item.rated, item.nameplate = _ratings(dss, kind, element)
-            found.append(item)
-    return Injections(
-        names=np.array([item.name for item in found], dtype=str),
-        sign=np.array([-1.0 if item.name.startswith("Load.") else 1.0 for item in found]),
-        rated=np.array([item.rated for item in found], dtype=float).reshape(-1, 2),
-        nameplate=np.array([item.nameplate for item in found], dtype=float).reshape(-1, 2),
-        legs=np.array([len(item.leg_nodes) for item in found], dtype=np.int64),
-        leg_nodes=np.array([n for item in found for n in item.leg_nodes], np.int64).reshape(-1, 2),
-    )
-
-
-def _says(element: Any, name: str, value: str) -> bool:
-    return bool(element.Properties[name].Val.lower() == value)
-
-
-def _ratings(dss: Any, kind: str, element: Any) -> tuple[tuple[float, float], tuple[float, float]]:
-    """The active element's kW and kvar as filed, and the kW and kVA that it can reach."""
-
-    def number(name: str) -> float:
-        return float(element.Properties[name].Val)
-
-    if kind == "Load":
-        scale = dss.Solution.LoadMult if dss.Loads.Status == 0 else 1.0
-        return (scale * dss.Loads.kW, scale * dss.Loads.kvar), (0.0, 0.0)
-    if kind == "PVSystem":
-        pv = dss.PVSystems
-        return (pv.kW, pv.kvar), (min(pv.Pmpp, pv.kVArated), pv.kVArated)
-    delivered = tuple(-np.asarray(element.TotalPowers)[:2])
-    if kind == "Storage":
-        return delivered, (number("kWRated"), number("kVA"))
-    scale = 1.0 if _says(element, "status", "fixed") else dss.Solution.GenMult
-    holds_voltage = dss.Generators.Model == 3
-    kvar = delivered[1] if holds_voltage else scale * dss.Generators.kvar
-    return (scale * dss.Generators.kW, kvar), (abs(dss.Generators.kW), dss.Generators.kVArated)
-
-
-def _connected(network: Network) -> Bools:
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.csgraph import connected_components
-
-    row, column, y = network.branches.entries()
-    linked, count = y != 0, len(network.nodes)
-    graph = coo_matrix((np.ones(linked.sum()), (row[linked], column[linked])), (count, count))
-    island = connected_components(graph, directed=False)[1]
-    return np.isin(island, island[network.source_current != 0])
-
-
-def _check(network: Network, circuit: Circuit) -> None:
-    if not network.primary.any():
-        raise InputError("no node is energised; check the source and its bus", circuit.path)
-    wired = np.zeros(len(network.nodes) + 1, bool)
-    wired[network.branches.node] = True
-    wired[GROUND] = True
-    live = np.append(network.energised, False)
-    legs = network.injections.leg_nodes
-    floating = (~wired[legs] & live[legs[:, ::-1]]).any(axis=1)
-    for leg in np.flatnonzero(floating):
-        node = next(network.nodes[n] for n in legs[leg] if not wired[n])
-        raise InputError(
-            f"{network.injections.names[network.injections.leg_element[leg]]} returns its current "
-            f"through node {node}, which no line, transformer or reactor reaches; ground that "
-            "node (conductor 0) or connect the element in delta",
-            circuit.path,
-        )

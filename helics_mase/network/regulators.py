@@ -72,7 +72,7 @@ def _may_reverse(network: Network) -> bool:
     return bool(
         (injections.sign > 0).any()
         or (injections.rated[:, 0] < 0).any()
-        or len(set(network.node_bus[network.source_current != 0].tolist())) > 1
+        or len(set(network.node_bus[np.abs(network.source_current) > 1e-20].tolist())) > 1
         or (np.char.startswith(branches.names, "Line.") & (branches.closed == 0)).any()
     )
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 import shutil
 import warnings
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from dss import IDSS, DSSException
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning, unknown
 from helics_mase.files.text import read_text, too_large
-from helics_mase.network import paths, syntax
+from helics_mase.network import paths, shape_data, syntax
 from helics_mase.network.bases import dead_buses
 from helics_mase.network.engine import message, solve
 from helics_mase.network.syntax import Parameter, join
@@ -41,7 +42,7 @@ _SKIPPED_OPTIONS = {
 _SHAPES = {"loadshape", "tshape", "priceshape", "growthshape", "xycurve", "spectrum"}
 _WATCHED = _SHAPES | {
     *("generator", "pvsystem", "storage", "indmach012", "capcontrol", "regcontrol"),
-    *("energymeter", "monitor"),
+    *("energymeter", "monitor", "invcontrol"),
 }
 _FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
@@ -53,10 +54,14 @@ _ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
 _REDEFINED = 266  # the engine's error number
 
 
+class ShapesNeeded(Exception):
+    """A shape is in kW, and so rates its loads: the script must run with its shapes."""
+
+
 class Script:
     """The state of one script's run: where it is, and what it has read and asked for."""
 
-    def __init__(self, dss: IDSS, scratch: Path) -> None:
+    def __init__(self, dss: IDSS, scratch: Path, shapes: bool, warned: Iterable[str] = ()) -> None:
         self.files: dict[Path, None] = {}  # in the order read
         self.time_mode: str | None = None
         self.lists_bases = False
@@ -68,7 +73,7 @@ class Script:
         self._line = self._runs = self._copies = 0
         self._class = ""  # of the element that `~` continues
         self._snapshot, self._cleared = True, False
-        self._warned: set[str] = set()
+        self._shapes, self.warned = shapes, set(warned)
         dss.DataPath = str(scratch)
 
     def run(self, path: Path) -> None:
@@ -84,7 +89,26 @@ class Script:
                 self._define(line)
             except DSSException as error:
                 raise self._error(f"OpenDSS says: {message(error)}") from None
-        self._stack.pop()
+        if len(self._stack) > 1:  # the master stays, for warnings about the circuit as a whole
+            self._stack.pop()
+
+    def tune_sources(self) -> None:
+        """OpenDSS gives 0 V if no source is at the solution's frequency. Use the base frequency."""
+        circuit = self._dss.ActiveCircuit
+        theirs = [source.Frequency for source in circuit.Vsources]
+        if not theirs or circuit.Solution.Frequency in theirs:
+            return
+        self._dss.Text.Command = "get basefrequency"
+        hertz = float(self._dss.Text.Result)
+        self._warn(
+            "frequency",
+            f"the source's frequency is {theirs[0]:g} Hz and the solution's "
+            f"{circuit.Solution.Frequency:g} Hz, so both are taken as {hertz:g} Hz; put 'Set "
+            "DefaultBaseFrequency' before 'New Circuit'",
+        )
+        circuit.Solution.Frequency = hertz
+        self._dss.Text.Command = f"batchedit vsource..* frequency={hertz} basefreq={hertz}"
+        self._class = ""
 
     def _clear(self) -> None:
         self._dss.Text.Command = "clear"
@@ -142,10 +166,12 @@ class Script:
                 self._set(items)
                 self._dss.Text.Command = "makebuslist"
                 if self._snapshot:  # it may move taps that the script then locks
+                    self.tune_sources()
                     solve(self._dss)
             case "clear" | "clearall" | "newactor":
                 self._cleared = True  # put off, in case it only tidies up at the end
             case "calcvoltagebases":
+                self.tune_sources()
                 # Without a list the engine would pick from a few American voltages of its own.
                 self._dss.Text.Command = command if self.lists_bases else "makebuslist"
                 self.unbased = dead_buses(self._dss) if self.lists_bases else set()
@@ -185,15 +211,33 @@ class Script:
 
     def _property(self, item: Parameter) -> Parameter | None:
         """What to pass for a property of a watched class, if anything."""
+        if self._class in shape_data.TIME_SERIES and not self._shapes:
+            if item.name == "useactual" and item.value.lower().startswith(("y", "t")):
+                raise ShapesNeeded
+            if item.name in _FILES:
+                self._find(item.value)
+            elif item.name in shape_data.POINTS and _ARRAY_FILE.match(item.value[:80]):
+                self._find(*[inner.value for inner in syntax.parameters(item.value)[:1]] or [""])
+            if item.name in (*_FILES, *shape_data.POINTS, "action"):
+                return None
         if item.name in _FILES:
             return Parameter(item.name, self._copy(item.value, item.name))
         if item.name in _LIBRARIES:
             self._warn(item.name, f"the library {item.value} is not loaded")
             return None
+        if item.name == "vv_refreactivepower":
+            self._warn(item.name, "VV_RefReactivePower is read as RefReactivePower")
+            return Parameter("refreactivepower", item.value.partition("_")[0])
+        if item.name == "%idlingkvar":
+            self._warn(item.name, "%IdlingKvar is skipped, as OpenDSS no longer has it")
+            return None
         if (self._class, item.name, item.value) == ("generator", "model", "6") or (
-            self._class in ("pvsystem", "storage") and (item.name, item.value) == ("model", "3")
+            (self._class, item.name) in (("pvsystem", "model"), ("storage", "model"))
+            and item.value.isdigit()
+            and int(item.value) > 2
         ):
-            self._warn("model", "a user-written model is replaced by constant power")
+            cause = "is user-written, or unknown to OpenDSS; it is replaced by constant power"
+            self._warn("model", f"model={item.value} {cause}")
             return Parameter("model", "1")
         if item.name == "action" and not item.value.lower().startswith(("n", "a", "r")):
             return None  # all but normalize, allocate and reduce save or sample
@@ -203,7 +247,14 @@ class Script:
         """Point an array such as `(file=name, column=2)` at a copy of its file."""
         if not _ARRAY_FILE.match(item.value) or not (inner := syntax.parameters(item.value)):
             return item
-        source = Parameter(inner[0].name, self._copy(inner[0].value, inner[0].name.lower()))
+        kind = inner[0].name.lower()
+        if kind == "file" and self._class == "loadshape":
+            path = self._find(inner[0].value)
+            values = shape_data.read_column(read_text(path, limits.MAX_SCRIPT_BYTES), inner[1:])
+            if values is not None:
+                values.tofile(copy := self._scratch_for(path))
+                return Parameter(item.name, f"(dblfile={copy.name})")
+        source = Parameter(inner[0].name, self._copy(inner[0].value, kind))
         return Parameter(item.name, f"({join([source, *inner[1:]])})")
 
     def _set(self, items: list[Parameter]) -> None:
@@ -214,6 +265,8 @@ class Script:
                 self.time_mode = _TIME_MODES.get(value[:2]) or _TIME_MODES.get(value[:1])
             elif item.name == "datapath":
                 self._change_folder(item.value)
+            elif item.name == "loadmodel" and value.startswith("a"):
+                self._warn(item.name, "LoadModel=Admittance is skipped; loads keep their models")
             elif item.name in _SKIPPED_OPTIONS:
                 continue
             elif item.name not in self._options.names:
@@ -268,9 +321,7 @@ class Script:
     def _copy(self, name: str, kind: str) -> str:
         """Put a data file where the engine reads it, under a name that needs no quoting."""
         path = self._find(name)
-        self.files[path] = None
-        self._copies += 1
-        copy = self._scratch / f"data{self._copies}"
+        copy = self._scratch_for(path)
         if not kind.startswith(("sng", "dbl")):
             copy.write_text(read_text(path, limits.MAX_SCRIPT_BYTES), "utf-8")
         elif path.stat().st_size > limits.MAX_SCRIPT_BYTES:
@@ -279,12 +330,17 @@ class Script:
             shutil.copyfile(path, copy)
         return copy.name
 
+    def _scratch_for(self, path: Path) -> Path:
+        self.files[path] = None
+        self._copies += 1
+        return self._scratch / f"data{self._copies}"
+
     def _error(self, cause: str) -> InputError:
         return InputError(cause, self._stack[-1], self._line)
 
     def _warn(self, topic: str, cause: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
+        if topic not in self.warned:
+            self.warned.add(topic)
             warnings.warn(str(self._error(cause)), MaseWarning, stacklevel=2)
 
 

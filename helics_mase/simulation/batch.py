@@ -55,6 +55,10 @@ class Batch:
         """Set a whole-numbered property, such as a model or the active winding."""
         lib.Batch_Int32S(*self._elements, name.encode(), lib.BatchOperation_Set, value, 0)
 
+    def drop_shapes(self) -> None:
+        for name in (b"Daily", b"Yearly", b"Duty"):
+            lib.Batch_SetObjectS(*self._elements, name, ffi.NULL, 0)
+
     def total_powers(self) -> Complexes:
         """kVA into each terminal."""
         return self._read(lib.Alt_CEBatch_Get_TotalPowers).view(complex)

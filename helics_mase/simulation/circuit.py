@@ -16,8 +16,14 @@ from helics_mase.simulation.noise import Stream, generator
 _LEAST_HOSTS = 0.2  # share of the loads; above it, each system is about as large as its host
 
 
+def time_mode(scenario: Scenario) -> str | None:
+    """OpenDSS's daily, yearly or duty mode, if the scenario follows the feeder's own shapes."""
+    shapes = scenario.loads.shape, scenario.pv.shape
+    return next((shape for shape in shapes if shape not in ("builtin", "flat")), None)
+
+
 def open_grid_circuit(scenario: Scenario) -> Circuit:
-    circuit = open_circuit(scenario.feeder_path())
+    circuit = open_circuit(scenario.feeder_path(), shapes=time_mode(scenario) is not None)
     if scenario.pv.penetration:
         _add_pv(circuit, scenario)
     return circuit

@@ -28,13 +28,13 @@ class Curve:
     latest: Floats | None = None  # if `values` are interpolated: the last point given up to each
 
     @classmethod
-    def through(cls, seconds: Floats, values: Floats) -> Curve:
-        """The curve through points at rising times."""
+    def through(cls, seconds: Floats, values: Floats, interval: float | None = None) -> Curve:
+        """The curve through points at rising times, which are multiples of `interval` apart."""
         if len(seconds) == 1:
             return cls(values, 1.0)
         span = seconds[-1] - seconds[0]
         most = max(_EVEN_POINTS, 4 * len(seconds))
-        count = int(min(np.rint(span / np.diff(seconds).min()), most))
+        count = int(min(np.rint(span / (interval or np.diff(seconds).min())), most))
         even = np.linspace(seconds[0], seconds[-1], count + 1)
         given = np.searchsorted(seconds, even + _ROUNDING * span / count, "right") - 1
         return cls(np.interp(even, seconds, values), span / count, seconds[0], 0, values[given])

@@ -84,7 +84,8 @@ class Day:
 
 class _Forecast:
     def __init__(self, follows: list[Follows], scale: Floats) -> None:
-        self._base = _sizes(follows) * scale
+        sizes = [item.foreseen or (item.kw, item.kvar) for item in follows]
+        self._base = np.array(sizes).reshape(-1, 2) * scale
         self._curves = _pair([f.forecast for f in follows], np.array([f.ahead for f in follows]))
 
     def at(self, clock: float) -> Floats:

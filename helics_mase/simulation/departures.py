@@ -6,11 +6,14 @@ import math
 
 import numpy as np
 
+from helics_mase.arrays import Floats
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.batch import Batch
+from helics_mase.simulation.curves import Curve, Curves
 from helics_mase.simulation.noise import Stream, generator
+from helics_mase.simulation.own_shapes import OwnShapes
 
 _WHOLE_MATRIX = 2
 
@@ -20,12 +23,27 @@ class Sources:
 
     def __init__(self, circuit: Circuit, network: Network) -> None:
         names = network.branches.names
-        self._batch = Batch(circuit, names[np.char.startswith(names, "Vsource.")].tolist())
+        self._circuit, self._names = circuit, names[np.char.startswith(names, "Vsource.")].tolist()
+        self._batch = Batch(circuit, self._names)
         self._filed = self._batch.get("pu")
 
-    def shift(self, pu: float) -> None:
-        """Set each this far above its voltage in the file."""
-        self._batch.set({"pu": self._filed + pu})
+    def shift(self, pu: float, levels: Floats | None = None) -> None:
+        """Set each this far above its voltage in the file, or above its one of `levels`."""
+        self._batch.set({"pu": (self._filed if levels is None else levels) + pu})
+
+    def take_shapes(self, scenario: Scenario, mode: str) -> Curves | None:
+        """Each one's per-unit voltage in time, if any has a shape. OpenDSS then leaves it to us."""
+        dss, shapes, curves = self._circuit.dss.ActiveCircuit, OwnShapes(scenario, self._circuit), []
+        for name, filed in zip(self._names, self._filed.tolist(), strict=True):
+            if shape := shapes.of(name, mode):
+                dss.Vsources.Name = name.partition(".")[2]
+                phases, kv = dss.Vsources.Phases, dss.Vsources.BasekV
+                kv /= 2 * math.sin(math.pi / phases) if phases > 1 else 1
+                curves.append(shapes.curve(shape, shape.p / kv if shape.actual else shape.p, mode))
+            else:
+                curves.append(Curve(np.array([filed]), 1.0))
+        self._batch.drop_shapes()
+        return Curves(curves, np.zeros(len(curves))) if shapes.found else None
 
 
 class SourceWander:

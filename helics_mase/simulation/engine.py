@@ -13,11 +13,13 @@ from helics_mase.errors import ConvergenceError, InputError
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.engine import solve
 from helics_mase.network.model import GROUND, Network
+from helics_mase.network.neutrals import without_return
 from helics_mase.network.switching import open_disabled_ties
 from helics_mase.simulation.batch import Batch
 
 _WHOLE_MATRIX = 2
 _SMOOTH = 1e-3  # a larger relative change of the voltages is a jump, and will not go on
+_FIXED, _EXTERNAL = 1, 3  # a status, and a battery's dispatch mode
 _CLASSES = ("Load", "Generator", "PVSystem", "Storage")
 
 
@@ -37,9 +39,10 @@ class Engine:
         self.circuit, self._network = circuit, network
         self._solution = circuit.dss.ActiveCircuit.Solution
         self._solution.Tolerance = tolerance_pu
-        # A network's ratings already hold these factors.
-        self._solution.LoadMult = self._solution.GenMult = 1.0
-        self._solution.Year = 0
+        self._timed = False
+        # What OpenDSS must be given for a load to draw a kW of the network's.
+        drawn = network.injections.drawn if names is None else np.ones(len(names))
+        self._per_kw = np.divide(1, drawn, out=np.zeros_like(drawn), where=drawn > 0)[:, None]
         open_disabled_ties(circuit)
         names = network.injections.names.tolist() if names is None else names
         self._classes: dict[str, tuple[Ints, Batch]] = {}
@@ -50,17 +53,47 @@ class Engine:
             self._all = Batch(circuit, names)
         except KeyError as missing:
             raise self._mismatch(missing) from None
+        # A network's ratings already hold the multipliers and the growth. Dispatch still needs them.
+        for kind in ("Load", "Generator"):
+            if kind in self._classes:
+                self._classes[kind][1].choose("Status", _FIXED)
+        if self._solution.Year:
+            growth = 1 + self._solution.pctGrowth / 100
+            self._solution.LoadMult *= growth ** (self._solution.Year - 1)
+            self._solution.Year = 0
+        self._dispatched = np.zeros(0)
+        if "Generator" in self._classes:
+            self._dispatched = self._classes["Generator"][1].get("DispValue")
+            self._classes["Generator"][1].set({"DispValue": 0.0})
         self._given = np.full((len(names), 2), np.nan)
         if "Storage" in self._classes:  # its idle losses, set as a power, would make it charge
             batteries = self._classes["Storage"][0]
             self._given[batteries] = network.injections.rated[batteries]
         self._names = np.array(names, str)
+        self._dispatches_itself = np.ones(len(names), bool)
         self._tripped: list[Batch] = []
         self._pmpp = self._classes["PVSystem"][1].get("Pmpp") if "PVSystem" in self._classes else 0
         self._order: Ints | None = None
         self._volts = 1000 * network.base_kv
         self._cold = True
         self._earlier: Floats | None = None
+
+    def follow_time(self, mode: str) -> None:
+        """Step in OpenDSS's daily, yearly or duty mode, so that it moves what is not set here:
+        batteries, dispatched generators, the panels' temperature and current sources.
+        """
+        dss, controls = self.circuit.dss, self._solution.ControlMode
+        dss.Text.Command = f"set mode={mode} number=1 sampleenergymeters=no"
+        self._solution.ControlMode, self._timed = controls, True
+        if "Generator" in self._classes:
+            self._classes["Generator"][1].set({"DispValue": self._dispatched})
+        if "PVSystem" in self._classes:
+            self._classes["PVSystem"][1].drop_shapes()
+
+    def end_step(self) -> None:
+        """Update the batteries' charge and the inverter controls' memory."""
+        if not self._timed:  # a time mode does it as it solves
+            self.circuit.dss.ActiveCircuit.EndOfTimeStepUpdate()
 
     def restart(self) -> None:
         """Start the next solve afresh: after switching, old voltages would linger in islands."""
@@ -74,14 +107,20 @@ class Engine:
         for kind, (rows, batch) in self._classes.items():
             given = power.take(rows, axis=0)
             if kind == "Load":
+                given = given * self._per_kw[rows]
                 batch.set({"kW": given[:, 0], "kvar": given[:, 1]}, refresh=self._cold)
                 continue
             # Setting a power again would undo what the element's own controller has done.
             same = ((given == self._given[rows]) | np.isnan(given)).all(axis=1)
             if same.all():
                 continue
-            self._given[rows] = given
             kw, kvar = np.where(same, np.nan, given.T)
+            if kind == "Storage":  # one that is given its kW no longer dispatches itself
+                kw[kw == self._given[rows, 0]] = np.nan
+                for row in rows[~np.isnan(kw) & self._dispatches_itself[rows]].tolist():
+                    Batch(self.circuit, [str(self._names[row])]).choose("DispMode", _EXTERNAL)
+                    self._dispatches_itself[row] = False
+            self._given[rows] = given
             if kind == "PVSystem":
                 columns = {"Irradiance": kw / np.maximum(self._pmpp, 1e-12), "kvar": kvar}
             else:
@@ -105,9 +144,10 @@ class Engine:
         """Per-unit voltages in the network's node order."""
         try:
             if not self._attempt(self._cold) and not self._attempt(True):
+                cause = without_return(self._network)
                 raise ConvergenceError(
                     f"OpenDSS's power flow did not converge in {self._solution.MaxIterations} "
-                    "iterations; the feeder probably cannot carry these powers"
+                    f"iterations; {cause or 'the feeder probably cannot carry these powers'}"
                 )
         except DSSException as error:
             message = " ".join(error.args[1].split())
@@ -146,6 +186,8 @@ class Engine:
                 source.choose("Enabled", 1)
             self._solve_linear()
             self._trip_dead_sources()
+        if self._timed:  # OpenDSS moves the clock on before it solves
+            self._solution.Seconds -= self._solution.StepSize
         solve(self.circuit.dss)
         self._cold = not self._solution.Converged
         return not self._cold

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 from dss import ControlModes, SolutionAlgorithms, SolutionLoadModels
 
-from helics_mase.arrays import Complexes, Floats
+from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import InputError, unknown
 from helics_mase.network.circuit import Circuit
-from helics_mase.network.model import Network
+from helics_mase.network.model import GROUND, Network
+from helics_mase.network.no_load import LIVE_PU, impedance
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.engine import Engine
 from helics_mase.simulation.positions import Positions
@@ -32,13 +33,27 @@ class OpenDssModel:
         solution.Algorithm = SolutionAlgorithms.NormalSolve
         solution.LoadModel = SolutionLoadModels.PowerFlow
         solution.MaxIterations = max(solution.MaxIterations, 1000)
-        names = [
-            name if name.startswith("Load.") else _replace(circuit, name, f"mase_injection_{row}")
-            for row, name in enumerate(network.injections.names.tolist())
-        ]
+        injections = network.injections
+        names = injections.names.tolist()
+        across = np.abs(impedance(network)(network.source_current)[injections.leg_nodes] @ [1, -1])
+        low = (across > 0) & (across < LIVE_PU)
+        on_open_phase = np.bincount(injections.leg_element, low, len(names)) > 0
+        self._element, self._share = np.arange(len(names)), np.ones(len(names))
+        uneven = injections.leg_share != 1 / injections.legs[injections.leg_element]
+        for row, name in enumerate(injections.names.tolist()):
+            if not name.startswith("Load."):
+                names[row] = _replace(circuit, name, f"mase_injection_{row}")
+        for row in np.union1d(injections.leg_element[uneven], np.flatnonzero(injections.drawn == 0)):
+            legs = np.flatnonzero(injections.leg_element == row)
+            names[row], *others = _split(circuit, network, names[row], legs)
+            names += others
+            self._element = np.append(self._element, [row] * len(others)).astype(np.int64)
+            self._share = np.append(self._share, injections.leg_share[legs[1:]])
+            self._share[row] = injections.leg_share[legs[0]]
         loads = Batch(circuit, names)
         loads.choose("Model", 1)
-        loads.set({"VMinpu": 0.0, "VLowpu": 0.0, "VMaxpu": 1e6}, refresh=True)
+        lowest = LIVE_PU * on_open_phase[self._element]  # where no power can be held
+        loads.set({"VMinpu": lowest, "VLowpu": lowest, "VMaxpu": 1e6}, refresh=True)
         self._engine = Engine(circuit, network, tolerance_pu, names)
         self._positions = Positions(circuit, network)
         self._moved: dict[int, float] = {}
@@ -58,7 +73,8 @@ class OpenDssModel:
         for branch, position in wanted.items():
             if position != self._moved.get(branch, self._filed(branch)):
                 self._move(branch, position)
-        self._engine.set_powers(np.asarray(power, float) * self._as_load)
+        drawn = np.asarray(power, float) * self._as_load
+        self._engine.set_powers(drawn[self._element] * self._share[:, None])
         return self._engine.solve()
 
     def _filed(self, branch: int) -> float:
@@ -76,6 +92,21 @@ class OpenDssModel:
         else:
             self._positions.move(branch, position)
         self._moved[branch] = position
+
+
+def _split(circuit: Circuit, network: Network, name: str, legs: Ints) -> list[str]:
+    """Disable a load, and connect one in the place of each leg."""
+    dss = circuit.dss.ActiveCircuit
+    dss.SetActiveElement(name)
+    dss.ActiveCktElement.Enabled = False
+    for leg in legs.tolist():
+        ends = network.injections.leg_nodes[leg]
+        bus = network.buses[network.node_bus[ends.max()]]
+        numbers = ["0" if n == GROUND else network.nodes[n].rpartition(".")[2] for n in ends]
+        kv = network.base_kv[ends.max()] * (1 if GROUND in ends else math.sqrt(3))
+        circuit.dss.Text.Command = f"new Load.mase_leg_{leg} phases=1 kv={kv}"
+        dss.ActiveCktElement.BusNames = [".".join([bus, *numbers])]
+    return [f"Load.mase_leg_{leg}" for leg in legs.tolist()]
 
 
 def _replace(circuit: Circuit, name: str, stand_in: str) -> str:

@@ -15,7 +15,7 @@ from helics_mase.errors import ConvergenceError, MaseWarning
 from helics_mase.network.model import Network
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.batch import Batch
-from helics_mase.simulation.circuit import open_grid_circuit
+from helics_mase.simulation.circuit import open_grid_circuit, time_mode
 from helics_mase.simulation.day import Day
 from helics_mase.simulation.departures import Sources, SourceWander, stretch_lines
 from helics_mase.simulation.engine import Engine
@@ -42,10 +42,15 @@ class Grid:
         self._scenario, self._network = scenario, network
         circuit = open_grid_circuit(scenario)
         self._dss = circuit.dss.ActiveCircuit
+        self.day = Day(scenario, circuit, network, plan.place)  # while the circuit is as filed
         self.engine = Engine(circuit, network, scenario.grid.tolerance_pu)
         stretch_lines(scenario, circuit, network)
         self._sources, self._source_wander = Sources(circuit, network), SourceWander(scenario)
-        self.day = Day(scenario, circuit, network, plan.place)
+        self._source_shapes, self._origin = None, scenario.clock_seconds
+        if mode := time_mode(scenario):
+            self._source_shapes = self._sources.take_shapes(scenario, mode)
+            self.engine.follow_time(mode)
+            self._origin = 0.0 if mode == "duty" else self._origin
         self._positions = Positions(circuit, network)
         self._set_points = SetPoints(self.engine, network, self._positions)
         self._controls = control_targets(scenario, circuit, network)
@@ -83,10 +88,13 @@ class Grid:
         seconds = step * self._scenario.step_seconds
         self._take_events(seconds)
         self.engine.set_powers(self._true_powers(seconds))
-        if self._scenario.grid.source_offset_pu or self._scenario.grid.source_wander_pu:
+        if self._source_shapes is not None:
+            levels = self._source_shapes.at(self._scenario.clock_seconds + seconds)
+            self._sources.shift(self._source_wander.at(step), levels)
+        elif self._scenario.grid.source_offset_pu or self._scenario.grid.source_wander_pu:
             self._sources.shift(self._source_wander.at(step))
         solution = self._dss.Solution
-        hours, rest = divmod(self._scenario.clock_seconds + seconds, 3600)
+        hours, rest = divmod(self._origin + seconds, 3600)
         solution.Hour, solution.Seconds = int(hours), rest
         if step <= 2:  # a run begins with its controls settled
             settle = step == 1 and self._mode == ControlModes.Time
@@ -105,7 +113,7 @@ class Grid:
         values[self._metered] = self._probes.read(voltage, power)
         if self._moved or solution.ControlIterations > 1:
             self._read_positions()
-        self._dss.EndOfTimeStepUpdate()  # batteries' charge, inverter controls' memory
+        self.engine.end_step()
         return Truth(voltage, values.copy())
 
     def _control_mode(self) -> ControlModes:

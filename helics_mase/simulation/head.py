@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from helics_mase.arrays import Bools, Complexes, Floats, Ints, sum_by
+from helics_mase.arrays import Bools, Floats, Ints, sum_by
 from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.no_load import LIVE_PU, impedance
 from helics_mase.network.tree import BusTree, branch_buses, bus_tree
 
 _DISTRIBUTION_KV = 22.0  # to neutral; a 46 or 69 kV line feeds the substation, not the feeder
 _LEAST_SHARE = 0.01  # of the load; a line with less serves the station itself
 _JUMPER_OHMS = 3e-8  # the voltage across less is mostly rounding, and so is the current
 _NEARLY_ALL = 0.95
-_LIVE_PU = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,26 +103,14 @@ def phase_shares(network: Network, head: Head) -> Floats:
     With no load, a voltage behind any transformer is in line with the one phase that feeds it, or
     30° from both of the two that do.
     """
-    injections, voltage = network.injections, np.append(_no_load_voltage(network), 0)
+    injections, voltage = network.injections, impedance(network)(network.source_current)
     primary = np.flatnonzero(network.primary)
     at_head = primary[np.isin(network.node_bus[primary], head.upstream[head.lines])]
     first = (at_head if len(at_head) else primary)[0]
     phases = np.angle(voltage[first]) - 2 * np.pi / 3 * np.arange(3)
     across = voltage[injections.leg_nodes[:, 0]] - voltage[injections.leg_nodes[:, 1]]
     fed = np.cos(np.angle(across)[:, None] - phases) ** 2 > 0.5
-    fed[np.abs(across) < _LIVE_PU] = True  # cut off as filed, so its phase is not known
+    fed[np.abs(across) < LIVE_PU] = True  # cut off as filed, so its phase is not known
     shares = np.zeros((len(injections.names), 3))
     np.add.at(shares, injections.leg_element, fed / fed.sum(axis=1, keepdims=True))
     return shares / injections.legs[:, None]
-
-
-def _no_load_voltage(network: Network) -> Complexes:
-    from scipy.sparse import csc_matrix  # slow to import
-    from scipy.sparse.linalg import spsolve
-
-    row, column, y = network.branches.entries()
-    wired, count = (row != GROUND) & (column != GROUND), len(network.nodes)
-    matrix = csc_matrix((y[wired], (row[wired], column[wired])), (count, count))
-    live, voltage = np.flatnonzero(network.energised), np.zeros(count, complex)
-    voltage[live] = spsolve(matrix[live][:, live], network.source_current[live])
-    return voltage

@@ -18,11 +18,12 @@ from helics_mase.scenario.table import seconds_of
 from helics_mase.simulation import builtin
 from helics_mase.simulation.curves import FLAT, Curve
 from helics_mase.simulation.noise import Stream, generator
+from helics_mase.simulation.own_shapes import OwnShapes, Shape
 from helics_mase.simulation.sites import matching
 
 _HABIT_SECONDS = 1800  # a customer's day is up to this much earlier or later than its class's
 _CLOUD_SECONDS = 120  # a cloud takes this long to cross the feeder
-_FORECAST_SECONDS = 3600
+_STARTS_LATER = {("Generator", "duty"), ("PVSystem", "duty"), ("PVSystem", "yearly")}  # DutyStart
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Follows:
     forecast: tuple[Curve, Curve] = (FLAT, FLAT)
     ahead: float = 0.0  # seconds, for both
     true_ahead: float = 0.0  # seconds more, that the forecast does not know of
+    foreseen: tuple[float, float] | None = None  # kW and kvar for the forecast, if it has its own
 
     def along(self, true: Curve, forecast: Curve) -> Follows:
         return replace(self, true=(true, true), forecast=(forecast, forecast))
@@ -62,7 +64,7 @@ def assign_shapes(
         circuit.dss.ActiveCircuit.SetActiveElement(names[row])
         if is_pv[row]:
             pmpp, sun, pf = (float(element.Properties[n].Val) for n in ("Pmpp", "Irradiance", "PF"))
-            ratio = math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf) if pf else 0.0
+            ratio = _kvar_per_kw(pf)
             full[row] = Follows(pmpp, pmpp * ratio)
             follows[row] = Follows(pmpp * sun, pmpp * sun * ratio)
             if "kvar" in json.loads(circuit.dss.ActiveCircuit.ActiveDSSElement.ToJSON()):
@@ -80,8 +82,7 @@ def assign_shapes(
             follows[row] = replace(full[row].along(cloudy, clear), ahead=late)
     for table, members in (("loads", ~is_pv), ("pv", is_pv)):
         if getattr(scenario, table).shape not in (*built_in, "flat") and members.any():
-            own = {names[row]: row for row in np.flatnonzero(members).tolist()}
-            _own_shapes(scenario, table, circuit, own, follows, full)
+            _own_shapes(scenario, table, circuit, network, np.flatnonzero(members).tolist(), follows)
     for index in range(len(scenario.profile) if records else 0):
         _profile(scenario, index, names, follows, full)
     for row in steady_kvar:
@@ -107,42 +108,63 @@ def _own_shapes(
     scenario: Scenario,
     table: str,
     circuit: Circuit,
-    rows: dict[str, int],
+    network: Network,
+    rows: list[int],
     follows: list[Follows],
-    full: list[Follows],
 ) -> None:
-    """Follow the feeder's load shapes. As in OpenDSS, `daily` stands in for a missing one."""
+    """Follow the feeder's load shapes, as OpenDSS does in that mode."""
     dss, mode = circuit.dss.ActiveCircuit, getattr(scenario, table).shape
-    element, shapes = dss.ActiveCktElement, dss.LoadShapes
-    origin = scenario.clock_seconds if mode == "duty" else 0.0
-    known: dict[str, tuple[tuple[Curve, Curve], tuple[Curve, Curve]]] = {}
-    for name, row in rows.items():
+    shapes, injections = OwnShapes(scenario, circuit, table), network.injections
+
+    def text(name: str) -> str:
+        return str(dss.ActiveCktElement.Properties[name].Val).lower()
+
+    for row in rows:
+        name, base = str(injections.names[row]), follows[row]
+        kind = name.partition(".")[0]
         dss.SetActiveElement(name)
-        shape = element.Properties[mode].Val or element.Properties["daily"].Val
-        can_be_fixed = name.startswith(("Load.", "Generator."))
-        if not shape or (can_be_fixed and element.Properties["status"].Val.lower() == "fixed"):
+        status = text("Status") if kind in ("Load", "Generator") else ""
+        if kind == "Generator" and float(text("DispValue")):  # it may be off as filed
+            kw = float(text("kW")) * (1 if status == "fixed" else dss.Solution.GenMult)
+            base = Follows(kw, kw * _kvar_per_kw(float(text("PF"))))
+        elif status == "exempt" and mode == "yearly":  # exempt in the other modes only
+            base = Follows(base.kw * dss.Solution.LoadMult, base.kvar * dss.Solution.LoadMult)
+        if (kind, mode) == ("Load", "yearly") and text("CVRCurve") and text("Model") == "4":
+            shapes.cannot_follow(f"the CVRCurve of {name}")
+        if (kind, mode) in _STARTS_LATER and (mode == "duty" or text("Yearly")) and text(mode):
+            base = replace(base, ahead=3600 * float(text("DutyStart")))
+        follows[row] = base
+        if status == "fixed" or not (shape := shapes.of(name, mode)):
             continue
-        shapes.Name = shape
-        if not shapes.Npts:
-            continue
-        if shape not in known:
-            p, q = np.array(shapes.Pmult), np.array(shapes.Qmult)
-            times = shapes.SInterval * np.arange(1, len(p) + 1)
-            times = origin + (times if shapes.SInterval else 3600 * np.array(shapes.TimeArray))
-            if (np.diff(times) <= 0).any():
-                raise scenario.error(f"the hours of LoadShape.{shape} do not rise", table, "shape")
-            true = [Curve.through(times, values) for values in (p, q) if len(values) == len(p)]
-            true = true if q.any() else true[:1]
-            recent = [curve.forecast(_FORECAST_SECONDS) for curve in true]
-            known[shape] = (true[0], true[-1]), (recent[0], recent[-1])
-        base = full[row] if name.startswith("Storage.") else follows[row]
-        curves, forecasts = known[shape]
-        if shapes.UseActual and can_be_fixed:
-            base = base.per_kw() if curves[0] is curves[1] else Follows(1.0, 1.0)
-        follows[row] = replace(base, true=curves, forecast=forecasts)
-    if not known:
+        ratio = None
+        if shape.actual and status:
+            base = Follows(*[injections.drawn[row]] * 2, ahead=base.ahead)
+            ratio = _kvar_per_kw(_stated_pf(circuit, name, mode, shape) if kind == "Load" else 1)
+        true, forecast = shapes.curves(shape, mode, ratio, with_kvar=bool(status))
+        if kind != "Storage":
+            follows[row] = replace(base, true=true, forecast=forecast)
+        elif text("DispMode") == "follow":  # OpenDSS moves a battery, so the truth stays unset
+            follows[row] = replace(base, forecast=forecast, foreseen=(injections.nameplate[row, 0], 0))
+    shapes.warn()
+    others = dss.Vsources.AllNames, dss.ISources.AllNames if dss.ISources.Count else []
+    for kind, names in zip(("Vsource", "Isource"), others, strict=True):
+        for source in names if table == "loads" else []:
+            shapes.of(f"{kind}.{source}", mode)
+    if not shapes.found and not any(injections.stores[rows]):
         cause = f'no element of [{table}] has a {mode} shape in the feeder; use "builtin" or "flat"'
         raise scenario.error(cause, table, "shape")
+
+
+def _kvar_per_kw(pf: float) -> float:
+    return math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf) if pf else 0.0
+
+
+def _stated_pf(circuit: Circuit, name: str, mode: str, shape: Shape) -> float:
+    """The power factor that the file gave a load, else 1. Only taking a shape shows which it is."""
+    dss = circuit.dss.ActiveCircuit
+    dss.SetActiveElement(name)
+    dss.ActiveCktElement.Properties[mode].Val = shape.name
+    return float(json.loads(dss.ActiveDSSElement.ToJSON()).get("PF", 1))
 
 
 def _profile(
