@@ -20,13 +20,15 @@ def opendss(script, mode=None, steps=1):
         dss(f"{script}\n{EXACT}\nsolve")
         circuit, found = dss.ActiveCircuit, []
         if mode:
-            dss(f"set mode={mode} stepsize=1h number=1 controlmode=static")
+            controls = circuit.Solution.ControlMode
+            dss(f"set mode={mode} stepsize=1h number=1")
+            circuit.Solution.ControlMode = controls
         for _ in range(steps):
             if mode:
                 circuit.Solution.Solve()
-            if not circuit.Solution.Converged:
-                return None
             volts = np.asarray(circuit.YNodeVarray).view(complex)
+            if not circuit.Solution.Converged or np.isnan(volts).any():
+                return None
             found.append(dict(zip(map(str.lower, circuit.YNodeOrder), volts, strict=True)))
     return found
 
@@ -63,12 +65,14 @@ class Circuit:
         self.add("edit vsource.source", self.maybe(0.25, "daily=volts", "yearly=volts", "daily=kv"))
         for number in range(1, self.random.integers(3, 6)):
             self.pick(self.line, self.line, self.transformer, self.series)(f"b{number}")
-        self.add("new load.base bus1=b1 kw=20 vminpu=.5 vmaxpu=2 daily=plain", f"kv={self.buses[1][1]}")
+        self.add(
+            "new load.base bus1=b1 kw=20 vminpu=.5 vmaxpu=2 daily=plain", f"kv={self.buses[1][1]}"
+        )
         self.add("new pvsystem.base bus1=b0 pmpp=20 kva=25 kv=12.47 vmaxpu=2 daily=plain")
         kinds = self.load, self.load, self.load, self.generator, self.pv, self.storage, self.shunt
         for number in range(self.random.integers(2, 7)):
             self.pick(*kinds, self.other)(f"e{number}")
-        self.add("set voltagebases=[12.47 4.16 0.48]\ncalcv")
+        self.add("set voltagebases=[12.47 4.16 0.48] maxiterations=500\ncalcv")
         self.add(self.maybe(0.3, f"set loadmult={self.between(0.4, 1.3)}"))
         self.add(self.maybe(0.3, f"set genmult={self.between(0.3, 1.2)}"))
         self.add(self.maybe(0.25, "set year=4", "set %growth=6 year=7", "set year=1"))
@@ -92,7 +96,9 @@ class Circuit:
         return "[" + " ".join(str(self.between(low, high)) for _ in range(count)) + "]"
 
     def source(self):
-        strength = self.pick("mvasc3=200 mvasc1=180", "r1=.2 x1=.9 r0=.4 x0=1.5", "isc3=9000 isc1=7000")
+        strength = self.pick(
+            "mvasc3=200 mvasc1=180", "r1=.2 x1=.9 r0=.4 x0=1.5", "isc3=9000 isc1=7000"
+        )
         return f"pu={self.between(0.99, 1.04)} {self.maybe(0.3, 'angle=30')} {strength}"
 
     def shapes(self):
@@ -123,7 +129,9 @@ class Circuit:
     def follows(self, *extra):
         shapes = "plain", "both", "noq", "normal", "uneven", *extra
         chances = {"daily": 0.7, "yearly": 0.3, "duty": 0.3}
-        return " ".join(self.maybe(p, f"{mode}={self.pick(*shapes)}") for mode, p in chances.items())
+        return " ".join(
+            self.maybe(p, f"{mode}={self.pick(*shapes)}") for mode, p in chances.items()
+        )
 
     def line(self, bus):
         above, kv = self.pick(*self.buses)
@@ -173,15 +181,15 @@ class Circuit:
             f"bus1={bus}.1.3 phases=2 kv={kv}",
             f"bus1={bus}.1.2.3 phases=2 conn=delta kv={kv}",
         )
-        limits = "vminpu=.7 vmaxpu=1.3" if self.steady else self.maybe(0.3, "vminpu=.99 vmaxpu=1.01")
+        limits = (
+            "vminpu=.7 vmaxpu=1.3" if self.steady else self.maybe(0.3, "vminpu=.99 vmaxpu=1.01")
+        )
         if self.random.random() >= odd:
             return f"{self.pick(*usual)} {limits}"
-        neutral = 4 + len(self.lines)
         return self.pick(
             f"bus1={bus}.1.2 phases=2 conn=delta kv={kv}",
             f"bus1={bus}.{phase} phases=1 kv={kv}",
             f"bus1={bus} kv={kv / 3**0.5}",
-            f"bus1={bus}.1.2.3.{neutral} kv={kv} rneut=0 {limits}",
         )
 
     def power_factor(self, kvar):
@@ -199,8 +207,10 @@ class Circuit:
         )
         models = *(f"model={n}" for n in range(2, 8)), "model=8 zipv=[.2 .3 .5 .4 .1 .5 .6]"
         place = self.place(odd=0.2)
-        if self.maybe(0.1, "through a neutral"):
-            (bus, kv), node = self.pick(*self.buses[1:]), 4 + len(self.lines)
+        (bus, kv), node = self.pick(*self.buses[1:]), 4 + len(self.lines)
+        if self.maybe(0.05, "solidly grounded"):
+            place = f"bus1={bus}.1.2.3.{node} kv={kv} rneut=0 vminpu=.7 vmaxpu=1.3"
+        elif self.maybe(0.1, "through a neutral"):
             place = f"bus1={bus}.2.{node} phases=1 kv={kv / 3**0.5} {self.maybe(0.5, 'rneut=2')}"
             place += " vminpu=.7 vmaxpu=1.3"
             self.add(f"new reactor.{name} phases=1 bus1={bus}.{node} r={(kv / 12.47) ** 2} x=0")
@@ -212,7 +222,9 @@ class Circuit:
             self.follows("kw", "kwkvar"),
             self.maybe(0.05, "enabled=no"),
         )
-        self.late.append(self.maybe(0.08, f"open load.{name} 1", f"open load.{name} 1 1"))
+        # OpenDSS goes on injecting an opened load's last current, which is none for an impedance.
+        opened = f"edit load.{name} model=2\nsolve\nopen load.{name} 1"
+        self.late.append(self.maybe(0.08, opened, f"{opened} 1"))
 
     def generator(self, name):
         self.add(
@@ -242,7 +254,9 @@ class Circuit:
         self.add(
             f"new storage.{name} {self.place()} kwrated=100 kva=120 kwhrated={self.pick(200, 900)}",
             f"%stored={self.pick(25, 60, 100)} {self.power_factor(15)}",
-            self.maybe(0.6, "state=charging %charge=60", "state=discharging %discharge=70", "kw=40"),
+            self.maybe(
+                0.6, "state=charging %charge=60", "state=discharging %discharge=70", "kw=40"
+            ),
             self.maybe(0.3, "%idlingkw=3", "effcurve=efficiency", "%effcharge=80 %reserve=10"),
             self.pick(
                 "",
@@ -255,7 +269,9 @@ class Circuit:
             ),
         )
         control = f"new storagecontroller.{name} element=vsource.source elementlist=[{name}]"
-        self.add(self.maybe(0.15, f"{control} modedischarge=loadshape modecharge=loadshape daily=signed"))
+        self.add(
+            self.maybe(0.15, f"{control} modedischarge=loadshape modecharge=loadshape daily=signed")
+        )
 
     def shunt(self, name):
         bus, kv = self.pick(*self.buses[1:])
@@ -264,8 +280,12 @@ class Circuit:
             self.maybe(0.3, "conn=delta"),
         )
         if "capacitor" in self.lines[-1]:
-            self.add("~", self.maybe(0.4, "numsteps=3 states=[1 1 0]", "states=[0]", "r=.01 xl=.02"))
-            self.late.append(self.maybe(0.15, f"open capacitor.{name} 1", f"open capacitor.{name} 1 2"))
+            self.add(
+                "~", self.maybe(0.4, "numsteps=3 states=[1 1 0]", "states=[0]", "r=.01 xl=.02")
+            )
+            self.late.append(
+                self.maybe(0.15, f"open capacitor.{name} 1", f"open capacitor.{name} 1 2")
+            )
 
     def other(self, name):
         bus, kv = self.pick(*self.buses[1:])

@@ -63,7 +63,7 @@ def _prepare(dss: IDSS, script: Script, path: Path) -> None:
     dss.Text.Command = "makebuslist"
     if (nodes := dss.ActiveCircuit.NumNodes) > limits.MAX_NODES:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
-    script.tune_sources()
+    script.repair()
     fill_bases(dss, script.unbased, script.lists_bases)
     solution = dss.ActiveCircuit.Solution
     if solution.ControlMode != ControlModes.Off:  # off is how a script holds the taps it has set
@@ -71,6 +71,7 @@ def _prepare(dss: IDSS, script: Script, path: Path) -> None:
     solution.MaxIterations = max(solution.MaxIterations, _ITERATIONS)
     solution.MaxControlIterations = max(solution.MaxControlIterations, _ITERATIONS)
     solve(dss)
+    dss.Text.Command = "set cktmodel=multiphase"  # or each power is reported three times over
     if solution.Converged and (found := misfit(dss)):
         cause = f"node {found[0]} is at {found[1]:.3g} pu; is its voltage in 'Set VoltageBases'?"
         warnings.warn(f"{path}: {cause}", MaseWarning, stacklevel=3)

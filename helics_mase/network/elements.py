@@ -18,6 +18,7 @@ from helics_mase.network.switching import is_closed
 
 _CLASSES = ("Load", "Generator", "PVSystem", "Storage")
 _OWN_CURSOR = ("Line", "Transformer", "Capacitor", "Load", "Generator", "PVSystem")
+FIXED_KVAR = {"Load": (6, 7), "Generator": (4, 5)}  # models whose kvar nothing scales
 _MISRATED = 0.2  # a leg's voltage by its connection, against the element's own kV
 
 
@@ -90,13 +91,14 @@ def _read(circuit: Circuit, kind: str, element: Any) -> _Element:
     if kind == "Load":
         load = dss.Loads
         kv, rated = load.kV * to_leg, (load.kW, load.kvar)
-        steady = (load.Vminpu, load.Vmaxpu) if load.Model == 1 else (1.0, 1.0)
+        model = load.Model
+        steady = (load.Vminpu, load.Vmaxpu) if model == 1 else (1.0, 1.0)
         scale = dss.Solution.LoadMult if load.Status == 0 else 1.0
         if dss.Solution.Year and any(rated):  # only its admittance tells how much it has grown
             admittance = np.abs(yprim(element)).max(axis=1)[:phases].max()
             nominal = 1000 * admittance * kv**2 * phases / (2 if delta and phases > 1 else 1)
             scale = math.copysign(round(nominal / math.hypot(*rated), 12), scale)
-        rated = scale * rated[0], scale * rated[1]
+        rated = scale * rated[0], rated[1] * (1 if model in FIXED_KVAR[kind] else scale)
         return _Element(element.Name, legs, rated, (0, 0), kv, steady, not is_closed(element))
 
     if kind != "Generator" and text("ControlMode") == "gfm":
@@ -114,7 +116,8 @@ def _read(circuit: Circuit, kind: str, element: Any) -> _Element:
         rated, nameplate = delivered, (float(text("kWRated")), float(text("kVA")))
     else:
         unit = dss.Generators  # whose kW and kvar hold GenMult and the dispatch already
-        rated = unit.kW, delivered[1] if unit.Model == 3 else unit.kvar
+        kvar = float(text("kvar")) if unit.Model in FIXED_KVAR[kind] else unit.kvar
+        rated = unit.kW, delivered[1] if unit.Model == 3 else kvar
         nameplate = abs(float(text("kW"))), unit.kVArated
     return _Element(element.Name, legs, rated, nameplate, float(text("kV")) * to_leg, steady, False)
 

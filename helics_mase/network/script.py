@@ -18,7 +18,7 @@ from dss import IDSS, DSSException
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning, unknown
 from helics_mase.files.text import read_text, too_large
-from helics_mase.network import paths, shape_data, syntax
+from helics_mase.network import paths, repairs, shape_data, syntax
 from helics_mase.network.bases import dead_buses
 from helics_mase.network.engine import message, solve
 from helics_mase.network.syntax import Parameter, join
@@ -73,6 +73,7 @@ class Script:
         self._line = self._runs = self._copies = 0
         self._class = ""  # of the element that `~` continues
         self._snapshot, self._cleared = True, False
+        self._solved = self._opened_load = False
         self._shapes, self.warned = shapes, set(warned)
         dss.DataPath = str(scratch)
 
@@ -92,28 +93,19 @@ class Script:
         if len(self._stack) > 1:  # the master stays, for warnings about the circuit as a whole
             self._stack.pop()
 
-    def tune_sources(self) -> None:
-        """OpenDSS gives 0 V if no source is at the solution's frequency. Use the base frequency."""
-        circuit = self._dss.ActiveCircuit
-        theirs = [source.Frequency for source in circuit.Vsources]
-        if not theirs or circuit.Solution.Frequency in theirs:
-            return
-        self._dss.Text.Command = "get basefrequency"
-        hertz = float(self._dss.Text.Result)
-        self._warn(
-            "frequency",
-            f"the source's frequency is {theirs[0]:g} Hz and the solution's "
-            f"{circuit.Solution.Frequency:g} Hz, so both are taken as {hertz:g} Hz; put 'Set "
-            "DefaultBaseFrequency' before 'New Circuit'",
-        )
-        circuit.Solution.Frequency = hertz
-        self._dss.Text.Command = f"batchedit vsource..* frequency={hertz} basefreq={hertz}"
-        self._class = ""
+    def repair(self) -> None:
+        """Before a solve, mend what OpenDSS would get wrong without a word."""
+        if cause := repairs.tune_sources(self._dss):
+            self._warn("frequency", cause)
+        if self._opened_load:
+            repairs.clear_opened_loads(self._dss)
+        self._opened_load = False
 
     def _clear(self) -> None:
         self._dss.Text.Command = "clear"
         self.time_mode, self._snapshot, self._cleared = None, True, False
         self.lists_bases, self.unbased, self._class = False, set(), ""
+        self._solved = self._opened_load = False
 
     def _define(self, line: str) -> None:
         try:
@@ -166,12 +158,13 @@ class Script:
                 self._set(items)
                 self._dss.Text.Command = "makebuslist"
                 if self._snapshot:  # it may move taps that the script then locks
-                    self.tune_sources()
+                    self.repair()
                     solve(self._dss)
+                    self._solved = True
             case "clear" | "clearall" | "newactor":
                 self._cleared = True  # put off, in case it only tidies up at the end
             case "calcvoltagebases":
-                self.tune_sources()
+                self.repair()
                 # Without a list the engine would pick from a few American voltages of its own.
                 self._dss.Text.Command = command if self.lists_bases else "makebuslist"
                 self.unbased = dead_buses(self._dss) if self.lists_bases else set()
@@ -191,6 +184,17 @@ class Script:
             case _ if command in _PASSED:
                 self._class = ""
                 self._dss.Text.Command = join([verb, *map(self._array, items)])
+                if command == "open":
+                    self._note_opening()
+
+    def _note_opening(self) -> None:
+        circuit = self._dss.ActiveCircuit
+        kind, _, name = circuit.ActiveCktElement.Name.partition(".")
+        if kind == "Load":
+            self._opened_load, circuit.Loads.Name = True, name
+            if self._solved and circuit.Loads.Model != 2:  # an impedance injects nothing
+                cause = "OpenDSS would keep a little of its current, which is left out here"
+                self._warn("opened", f"Load.{name} is opened after a solve; {cause}")
 
     def _expand(self, item: Parameter) -> Parameter:
         if not item.value.startswith("@"):

@@ -33,7 +33,11 @@ class Sources:
 
     def take_shapes(self, scenario: Scenario, mode: str) -> Curves | None:
         """Each one's per-unit voltage in time, if any has a shape. OpenDSS then leaves it to us."""
-        dss, shapes, curves = self._circuit.dss.ActiveCircuit, OwnShapes(scenario, self._circuit), []
+        dss, shapes, curves = (
+            self._circuit.dss.ActiveCircuit,
+            OwnShapes(scenario, self._circuit),
+            [],
+        )
         for name, filed in zip(self._names, self._filed.tolist(), strict=True):
             if shape := shapes.of(name, mode):
                 dss.Vsources.Name = name.partition(".")[2]

@@ -43,7 +43,9 @@ class OpenDssModel:
         for row, name in enumerate(injections.names.tolist()):
             if not name.startswith("Load."):
                 names[row] = _replace(circuit, name, f"mase_injection_{row}")
-        for row in np.union1d(injections.leg_element[uneven], np.flatnonzero(injections.drawn == 0)):
+        for row in np.union1d(
+            injections.leg_element[uneven], np.flatnonzero(injections.drawn == 0)
+        ):
             legs = np.flatnonzero(injections.leg_element == row)
             names[row], *others = _split(circuit, network, names[row], legs)
             names += others

@@ -37,11 +37,13 @@ class OwnShapes:
         self._unfollowed: list[str] = []
 
     def of(self, element: str, mode: str) -> Shape | None:
-        """An element's shape, which it leaves active. `daily` stands in for a missing one."""
+        """An element's shape, which it leaves active. As a rule `daily` fills a gap."""
         dss = self._circuit.dss.ActiveCircuit
         dss.SetActiveElement(element)
         properties = dss.ActiveCktElement.Properties
-        name = properties[mode].Val or properties["daily"].Val
+        name = properties[mode].Val
+        if not name and not (mode == "yearly" and element.startswith("Generator.")):
+            name = properties["daily"].Val
         if name and name not in self.found:
             self._read(name)
             dss.SetActiveElement(element)
@@ -56,7 +58,9 @@ class OwnShapes:
             q = shape.q if with_kvar else None
             if kvar_per_kw is not None:
                 q = kvar_per_kw * shape.p if q is None else np.where(q, q, kvar_per_kw * shape.p)
-            true = [self.curve(shape, values, mode) for values in (shape.p, q) if values is not None]
+            true = [
+                self.curve(shape, values, mode) for values in (shape.p, q) if values is not None
+            ]
             recent = [curve.forecast(_FORECAST_SECONDS) for curve in true]
             self._curves[key] = (true[0], true[-1]), (recent[0], recent[-1])
         return self._curves[key]

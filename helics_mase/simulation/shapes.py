@@ -12,7 +12,9 @@ from helics_mase.arrays import Floats
 from helics_mase.errors import unknown
 from helics_mase.files.profiles import read_profile
 from helics_mase.network.circuit import Circuit
+from helics_mase.network.elements import FIXED_KVAR
 from helics_mase.network.model import Network
+from helics_mase.network.switching import is_closed
 from helics_mase.scenario import Scenario
 from helics_mase.scenario.table import seconds_of
 from helics_mase.simulation import builtin
@@ -82,7 +84,8 @@ def assign_shapes(
             follows[row] = replace(full[row].along(cloudy, clear), ahead=late)
     for table, members in (("loads", ~is_pv), ("pv", is_pv)):
         if getattr(scenario, table).shape not in (*built_in, "flat") and members.any():
-            _own_shapes(scenario, table, circuit, network, np.flatnonzero(members).tolist(), follows)
+            rows = np.flatnonzero(members).tolist()
+            steady_kvar += _own_shapes(scenario, table, circuit, network, rows, follows)
     for index in range(len(scenario.profile) if records else 0):
         _profile(scenario, index, names, follows, full)
     for row in steady_kvar:
@@ -111,8 +114,9 @@ def _own_shapes(
     network: Network,
     rows: list[int],
     follows: list[Follows],
-) -> None:
-    """Follow the feeder's load shapes, as OpenDSS does in that mode."""
+) -> list[int]:
+    """Follow the feeder's load shapes as OpenDSS does. Returns the rows whose kvar stays."""
+    steady_kvar = []
     dss, mode = circuit.dss.ActiveCircuit, getattr(scenario, table).shape
     shapes, injections = OwnShapes(scenario, circuit, table), network.injections
 
@@ -133,6 +137,10 @@ def _own_shapes(
             shapes.cannot_follow(f"the CVRCurve of {name}")
         if (kind, mode) in _STARTS_LATER and (mode == "duty" or text("Yearly")) and text(mode):
             base = replace(base, ahead=3600 * float(text("DutyStart")))
+        if kind == "Load" and injections.drawn[row] and not is_closed(dss.ActiveCktElement):
+            shapes.cannot_follow(f"{name}, which is open on some conductors")
+        if status and int(text("Model")) in FIXED_KVAR[kind]:
+            steady_kvar.append(row)
         follows[row] = base
         if status == "fixed" or not (shape := shapes.of(name, mode)):
             continue
@@ -144,7 +152,9 @@ def _own_shapes(
         if kind != "Storage":
             follows[row] = replace(base, true=true, forecast=forecast)
         elif text("DispMode") == "follow":  # OpenDSS moves a battery, so the truth stays unset
-            follows[row] = replace(base, forecast=forecast, foreseen=(injections.nameplate[row, 0], 0))
+            follows[row] = replace(
+                base, forecast=forecast, foreseen=(injections.nameplate[row, 0], 0)
+            )
     shapes.warn()
     others = dss.Vsources.AllNames, dss.ISources.AllNames if dss.ISources.Count else []
     for kind, names in zip(("Vsource", "Isource"), others, strict=True):
@@ -153,6 +163,7 @@ def _own_shapes(
     if not shapes.found and not any(injections.stores[rows]):
         cause = f'no element of [{table}] has a {mode} shape in the feeder; use "builtin" or "flat"'
         raise scenario.error(cause, table, "shape")
+    return steady_kvar
 
 
 def _kvar_per_kw(pf: float) -> float:
