@@ -39,11 +39,11 @@ def distance(network, voltage, volts):
     return np.abs(voltage - theirs).max()
 
 
-def simulate(master, mode, steps, more=""):
+def simulate(master, mode, steps, sun=None, more=""):
     """The network, and the true voltages at each hour with the feeder's own shapes alone."""
     (master.parent / "scenario.toml").write_text(
         f'feeder = "{master.name}"\nstep_seconds = 3600\nstart = "00:00"\n'
-        f'[loads]\nshape = "{mode}"\nspread = 0\nvariation = 0\n[pv]\nshape = "{mode}"\n'
+        f'[loads]\nshape = "{mode}"\nspread = 0\nvariation = 0\n[pv]\nshape = "{sun or mode}"\n'
         f"[grid]\ntolerance_pu = 1e-10\n{more}"
     )
     scenario = load_scenario(master.parent)
@@ -159,8 +159,8 @@ class Circuit:
     def transformer(self, bus):
         (above, high), low = self.pick(*self.buses), self.pick(4.16, 0.48)
         self.add(
-            f"new transformer.{bus} buses=[{above} {bus}] kvs=[{high} {low}] kvas=[2000 2000] xhl=4",
-            f"conns=[{self.pick('wye wye', 'delta wye', 'delta wye')}]",
+            f"new transformer.{bus} buses=[{above} {bus}] kvs=[{high} {low}] kvas=[2000 2000]",
+            f"xhl=4 conns=[{self.pick('wye wye', 'delta wye', 'delta wye')}]",
             self.maybe(0.4, f"taps=[1 {self.between(0.97, 1.03)}]"),
             self.maybe(0.3, "%imag=1 %noloadloss=.3", "leadlag=lead", "ppm=0"),
         )

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.elements import VoltageModels, own_voltage, terminal_currents
 from helics_mase.network.model import GROUND, Network, offsets
-from helics_mase.network.no_load import LIVE_PU
+from helics_mase.network.no_load import LIVE_PU, Impedance
 
 _NEGLIGIBLE_PU = 1e-6
 _ROUNDING = 1e-13  # of the currents that cancel at a node
 _LEAST_KVA = 1e-5
 _EPSILON, _NOISE_PU = 1.1e-16, 3e-6
-_RUNAWAY_PU = 3.0
-# An element's power may follow its voltage: by this much for each pu outside its steady range,
+_RUNAWAY = 3.0  # times the highest voltage under load
+# An element's power may follow its voltage, by this share for each pu outside its steady range,
 _STEEPEST = 5.0
-_MOST_VARIATION = 0.3  # and this much in all,
-_MOST_VARIATION_PU = 0.03  # as long as all such elements together move no voltage further.
+_FAR_PU = 0.2  # unless it is further outside than this,
+_MOST_VARIATION_PU = 0.03  # or all such elements together move a voltage by more than this.
 _NAMED = 8
 
 
@@ -29,91 +27,96 @@ def differences(
     network: Network,
     models: VoltageModels,
     voltage: Complexes,
-    impedance: Callable[[Complexes], Complexes],
+    impedance: Impedance,
     tolerance: float,
 ) -> str:
-    """Name the elements whose currents are not OpenDSS's, if any. `voltage` is its solution,
-    which has converged to `tolerance`.
+    """Name the elements whose currents are not OpenDSS's, if there are any.
+
+    `voltage` is its solution, with ground last, and has converged to `tolerance`.
     """
     injections, count = network.injections, len(voltage)
     legs, owner = injections.leg_nodes, injections.leg_element
     no_load, across = impedance(network.source_current), voltage[legs] @ [1, -1]
-    if np.abs(no_load).max() > _RUNAWAY_PU * max(np.abs(voltage).max(), 1):
-        node = network.nodes[np.abs(no_load).argmax()]
+    if np.abs(no_load).max() > _RUNAWAY * max(np.abs(voltage).max(), 1):
         return (
-            f"only the loads hold the voltage at node {node}, so the model differs from OpenDSS's "
-            "solution at rated load; a part that an Isource feeds needs a Vsource too"
+            "at rated load the model differs from OpenDSS's solution, as only the loads hold the "
+            f"voltage at {_place(network, int(np.abs(no_load).argmax()))}; add a Vsource there"
         )
-    reached = np.append(network.energised, True)[legs].all(axis=1)
-    live = reached & (np.abs(no_load[legs] @ [1, -1]) > LIVE_PU) & (across != 0)
+    energised = np.append(network.energised, True)
+    live = energised[legs].all(axis=1) & (np.abs(no_load[legs] @ [1, -1]) > LIVE_PU) & (across != 0)
     power = (injections.rated @ [1, 1j] * -injections.sign)[owner] * injections.leg_share
     drawn = np.conj(power * live / np.where(live, across, 1))
 
-    own = np.abs(own_voltage(network, models, voltage))
-    beyond = np.abs(own - np.clip(own, *models.steady[owner].T))
     row, column, y = network.branches.entries()
     flows = y * voltage[column]
     excess = _total(row, flows, count) - np.append(network.source_current, 0)
     excess += _total(legs[:, 0], drawn, count) - _total(legs[:, 1], drawn, count)
+    excess *= np.append(network.energised, False)
     sizes = _total(row, np.abs(flows), count).real
-    rounding = _ROUNDING * sizes + _LEAST_KVA
-    rounding[~np.append(network.energised, False)] = np.inf
 
-    def beyond_margin(allowed: Floats) -> tuple[Complexes, float]:
-        margin = rounding + _total(legs.ravel(), np.repeat(allowed, 2), count).real
-        left = np.where(np.abs(excess) > margin, excess, 0)
+    def unexplained(allowed: Floats) -> tuple[Complexes, float]:
+        margin = _total(legs.ravel(), np.repeat(allowed, 2), count).real
+        left = np.where(np.abs(excess) > margin + _ROUNDING * sizes + _LEAST_KVA, excess, 0)
         return left, float(np.abs(impedance(left)).max())
 
+    own = np.abs(own_voltage(network, models, voltage))
+    outside = np.abs(own - np.clip(own, *models.steady[owner].T)) * (injections.drawn[owner] == 1)
     allowed = 10 * tolerance * np.abs(drawn)
-    left, effect = beyond_margin(allowed)
+    left, effect = unexplained(allowed)
     if effect < _MOST_VARIATION_PU:
-        allowed += np.minimum(_STEEPEST * beyond, _MOST_VARIATION) * np.abs(drawn)
-        left, effect = beyond_margin(allowed)
+        # Beside an element that is far off, another's allowance could hide it.
+        strict = np.isin(legs, legs[(outside > _FAR_PU)[:, None] & (legs != GROUND)]).any(axis=1)
+        allowed += _STEEPEST * outside * np.abs(drawn) * (outside <= _FAR_PU)
+        left, effect = unexplained(np.where(strict, 10 * tolerance * np.abs(drawn), allowed))
     if effect < _NEGLIGIBLE_PU:
         return _rounding(network, sizes, impedance)
 
-    first, found, explained = offsets(injections.legs), {}, np.zeros(count, bool)
+    first, found, rest = offsets(injections.legs), {}, left.copy()
     for element in np.unique(owner[(left[legs] != 0).any(axis=1)]).tolist():
         name, mine = str(injections.names[element]), slice(first[element], first[element + 1])
-        nodes, amperes = terminal_currents(circuit, name)
-        ends = 1.0 * (nodes[:, None] == legs[mine, 0]) - (nodes[:, None] == legs[mine, 1])
-        theirs = (nodes[:, None] == nodes) @ amperes * network.base_kv[nodes.max()]
-        apart = np.abs(ends @ drawn[mine] - theirs) * (nodes != GROUND)
-        if (apart > np.abs(ends) @ allowed[mine] + _LEAST_KVA).any():
-            if beyond[mine].max() * _STEEPEST > _MOST_VARIATION:
-                name += f" (at {own[mine][beyond[mine].argmax()]:.2f} of its rated voltage)"
-            found[name], explained[nodes] = float(apart.sum()), True
-    for node in np.flatnonzero((left != 0) & ~explained).tolist():
-        name = _suspects(network, node)
-        found[name] = found.get(name, 0) + abs(excess[node])
+        nodes, ends, theirs = terminal_currents(circuit, network, element, legs[mine])
+        apart = (ends @ drawn[mine] - theirs) * (nodes != GROUND)
+        rest[nodes] -= apart
+        if (np.abs(apart) > np.abs(ends) @ allowed[mine] + _LEAST_KVA).any():
+            if outside[mine].max() > _FAR_PU:
+                name += f" (at {own[mine][outside[mine].argmax()]:.2f} of its rated voltage)"
+            found[name] = float(np.abs(apart).sum())
+    for node in np.flatnonzero((left != 0) & (np.abs(rest) > np.abs(left) / 2)).tolist():
+        found[_place(network, node)] = abs(rest[node])
+    if not found:
+        return ""
     worst = sorted(found, key=found.__getitem__, reverse=True)
-    worst = [name for name in worst if found[name] > 1e-4 * found[worst[0]]]
-    listed = [f"{name} by {float(f'{found[name]:.3g}'):,g} kVA" for name in worst[:_NAMED]]
+    listed = [f"{name} by {_figures(found[name], 3)} kVA" for name in worst[:_NAMED]]
     listed += [f"and {len(worst) - _NAMED:,} more"] * (len(worst) > _NAMED)
     return (
-        f"at rated load the model differs from OpenDSS's solution by about {float(f'{effect:.1g}'):g} pu: "
-        + ", ".join(listed)
+        f"at rated load the model differs from OpenDSS's solution by about {_figures(effect, 1)} "
+        f"pu: {', '.join(listed)}"
     )
 
 
-def _rounding(network: Network, sizes: Floats, impedance: Callable[[Complexes], Complexes]) -> str:
+def _figures(value: float, count: int) -> str:
+    return f"{float(f'{value:.{count}g}'):,g}"
+
+
+def _rounding(network: Network, sizes: Floats, impedance: Impedance) -> str:
     """Say where the currents that cancel are so large that their rounding moves the voltages."""
     noise = _EPSILON * sizes * np.exp(1j * np.arange(len(sizes)) ** 2)
     moved = np.abs(impedance(noise))
     if moved.max() < _NOISE_PU:
         return ""
-    where = _suspects(network, int((moved * sizes).argmax()))
+    where = _place(network, int((moved * sizes).argmax()))
     return (
         f"at rated load the model may differ from OpenDSS's solution by {moved.max():.0e} pu, from "
         f"rounding at {where}; an impedance there is too near zero or infinity"
     )
 
 
-def _suspects(network: Network, node: int) -> str:
+def _place(network: Network, node: int) -> str:
     """A node, and the branches at it."""
     branches = network.branches
     rows = np.searchsorted(branches.node_start, np.flatnonzero(branches.node == node), "right") - 1
-    return f"node {network.nodes[node]} ({', '.join(branches.names[np.unique(rows)][:3])})"
+    names = ", ".join(branches.names[np.unique(rows)][:3])
+    return f"node {network.nodes[node]}" + f" ({names})" * bool(names)
 
 
 def _total(nodes: Ints, values: Complexes | Floats, count: int) -> Complexes:

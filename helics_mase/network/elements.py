@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats
+from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.errors import InputError
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import GROUND, Injections, Network, offsets
@@ -28,7 +28,7 @@ class VoltageModels:
 
     kv: Floats  # (E,) rated, across one leg
     steady: Floats  # (E, 2) the power is constant between these shares of that voltage
-    opened: np.ndarray  # (E,) whether it is a load with an open conductor
+    opened: Bools  # (E,) whether it is a load with an open conductor
 
 
 class _Element(NamedTuple):
@@ -138,15 +138,19 @@ def leg_admittance(network: Network, models: VoltageModels) -> Complexes:
     return power[owner] * (base.max(axis=1) / np.maximum(models.kv[owner], 1e-12)) ** 2
 
 
-def terminal_currents(circuit: Circuit, name: str) -> tuple[np.ndarray, Complexes]:
-    """An element's nodes, and the amperes that it takes from them in OpenDSS's solution."""
-    dss = circuit.dss.ActiveCircuit
+def terminal_currents(
+    circuit: Circuit, network: Network, row: int, legs: Ints
+) -> tuple[Ints, Floats, Complexes]:
+    """An element's nodes, the incidence of `legs` on them, and what it draws there in OpenDSS."""
+    dss, name = circuit.dss.ActiveCircuit, str(network.injections.names[row])
     dss.SetActiveElement(name)
     element = dss.ActiveCktElement
-    nodes = np.asarray(element.NodeRef, np.int64) - 1
+    nodes, amperes = np.asarray(element.NodeRef, np.int64) - 1, np.asarray(element.Currents)
     if name.startswith("Load.") and not is_closed(element):  # it reports as if it were closed
-        return nodes, yprim(element) @ np.asarray(element.Voltages).view(complex)
-    return nodes, np.asarray(element.Currents).view(complex)
+        amperes = yprim(element) @ np.asarray(element.Voltages).view(complex)
+    ends = 1.0 * (nodes[:, None] == legs[:, 0]) - (nodes[:, None] == legs[:, 1])
+    drawn = (nodes[:, None] == nodes) @ amperes.view(complex) * network.base_kv[nodes.max()]
+    return nodes, ends, drawn
 
 
 def weigh_legs(
@@ -175,12 +179,9 @@ def weigh_legs(
     for row in np.flatnonzero(odd & (injections.sign < 0) & injections.rated.any(axis=1)).tolist():
         own = np.arange(first[row], first[row + 1])
         own = own[live[own] & (loaded[own] != 0)]
-        nodes, amperes = terminal_currents(circuit, str(injections.names[row]))
+        _, ends, drawn = terminal_currents(circuit, network, row, legs[own])
         share = injections.rated[row] @ [1, 1j] / injections.legs[row]
-        ends = 1.0 * (nodes[:, None] == legs[own, 0]) - (nodes[:, None] == legs[own, 1])
-        same = 1.0 * (nodes[:, None] == nodes)
         unit = ends * np.conj(share / (voltage[legs[own]] @ [1, -1]))
-        drawn = same @ amperes * network.base_kv[nodes.max()]
         fitted = np.linalg.lstsq(
             np.vstack([unit.real, unit.imag]), np.append(drawn.real, drawn.imag), rcond=None
         )[0]

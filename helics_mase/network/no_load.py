@@ -10,6 +10,7 @@ from helics_mase.arrays import Bools, Complexes, Ints
 from helics_mase.network.model import GROUND, Network
 from helics_mase.network.ungrounded import anchors
 
+Impedance = Callable[[Complexes], Complexes]
 LIVE_PU = 0.3  # below it a node is a neutral, or an open phase
 
 
@@ -29,7 +30,7 @@ def reached(network: Network) -> Bools:
     return np.isin(island, island[network.source_current != 0])
 
 
-def impedance(network: Network) -> Callable[[Complexes], Complexes]:
+def impedance(network: Network) -> Impedance:
     """From currents into the nodes to the voltages that they cause, with ground last."""
     from scipy.sparse import csc_matrix, diags
     from scipy.sparse.linalg import splu

@@ -14,7 +14,7 @@ POINTS = {"mult", "pmult", "qmult", "hour", "temp", "price"}
 
 
 def read_column(text: str, options: list[Parameter]) -> Floats | None:
-    """The numbers of `(file=… column=… header=…)`; None unless OpenDSS would surely read the same."""
+    """The numbers of `(file=… column=… header=…)`; None if OpenDSS might read others."""
     column, header = "1", False
     for option in options:
         name = option.name.lower()

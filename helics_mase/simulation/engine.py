@@ -53,7 +53,7 @@ class Engine:
             self._all = Batch(circuit, names)
         except KeyError as missing:
             raise self._mismatch(missing) from None
-        # A network's ratings already hold the multipliers and the growth. Dispatch still needs them.
+        # A network's ratings already hold the multipliers and the growth. Dispatch needs them.
         for kind in ("Load", "Generator"):
             if kind in self._classes:
                 self._classes[kind][1].choose("Status", _FIXED)

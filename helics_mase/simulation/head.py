@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints, sum_by
-from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.model import Network, offsets
 from helics_mase.network.no_load import LIVE_PU, impedance
 from helics_mase.network.tree import BusTree, branch_buses, bus_tree
 

@@ -146,7 +146,7 @@ def _own_shapes(
             continue
         ratio = None
         if shape.actual and status:
-            base = Follows(*[injections.drawn[row]] * 2, ahead=base.ahead)
+            base = replace(base, kw=injections.drawn[row], kvar=injections.drawn[row])
             ratio = _kvar_per_kw(_stated_pf(circuit, name, mode, shape) if kind == "Load" else 1)
         true, forecast = shapes.curves(shape, mode, ratio, with_kvar=bool(status))
         if kind != "Storage":

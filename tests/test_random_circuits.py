@@ -1,0 +1,67 @@
+"""Random circuits give OpenDSS's own snapshots and days, or a warning names what differs."""
+
+import re
+import warnings
+
+import pytest
+from circuits import HOURS, Circuit, distance, opendss, simulate
+
+from helics_mase import Estimator, Settings, load_feeder
+from helics_mase.errors import ConvergenceError
+
+SEEDS = [
+    pytest.param(range(60), id="quick"),
+    pytest.param(range(60, 1000), id="wide", marks=[pytest.mark.long, pytest.mark.timeout(1800)]),
+]
+NAMES = re.compile(r"\b(Load|Generator|PVSystem|Storage|Line|Reactor|Transformer)\.\w+|node \w+")
+
+
+def snapshot(master, seed):
+    if expected := opendss(master.read_text()):
+        network = load_feeder(master)
+        flow = Estimator(network, 0, Settings(tolerance_pu=1e-9)).power_flow()
+        return distance(network, flow.voltage, expected[0])
+    return None
+
+
+def day(master, seed):
+    mode = ("daily", "daily", "yearly", "duty")[seed % 4]
+    if expected := opendss(master.read_text(), mode, HOURS):
+        network, voltages = simulate(master, mode, HOURS)
+        return max(distance(network, *pair) for pair in zip(voltages, expected, strict=True))
+    return None
+
+
+def outcomes(compare, seeds, master, topic):
+    """The seeds that agree, are named, are named though they agree, and differ in silence."""
+    found = {key: [] for key in ("agree", "named", "needless", "silent")}
+    for seed in seeds:
+        master.write_text(Circuit(seed, steady=compare is snapshot).script)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                apart = compare(master, seed)
+            except ConvergenceError:
+                apart = float("inf")
+        said = [str(warning.message) for warning in caught]
+        named = any(topic in message and NAMES.search(message) for message in said)
+        if apart is not None and apart < 2e-6:
+            found["needless" if named and apart < 1e-7 else "agree"].append(seed)
+        elif apart is not None:
+            found["named" if named else "silent"].append(seed)
+    print({key: len(seeds) for key, seeds in found.items()})
+    return found
+
+
+@pytest.mark.parametrize("seeds", SEEDS)
+def test_snapshots(seeds, tmp_path):
+    found = outcomes(snapshot, seeds, tmp_path / "master.dss", "at rated load")
+    assert found["silent"] == found["needless"] == []
+    assert len(found["agree"]) > 0.85 * len(seeds)
+
+
+@pytest.mark.parametrize("seeds", SEEDS)
+def test_days(seeds, tmp_path):
+    found = outcomes(day, seeds, tmp_path / "master.dss", "does not follow")
+    assert found["silent"] == []
+    assert len(found["agree"]) > 0.85 * len(seeds)
