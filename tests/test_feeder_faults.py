@@ -114,8 +114,8 @@ def test_wye_batteries_on_a_delta_are_named(master):
             r"about 0.01 pu: Generator.g \(at 1.7\d of its rated voltage\) by 4\d\d kVA$",
         ),
         (
-            "new load.big bus1=c kv=12.47 kw=9000 model=2",
-            r"0.2 pu: Load.big .* by 4,8\d0 kVA, Load.c",
+            "new load.big bus1=c kv=12.47 kw=5000 model=2",
+            r"about 0.0\d pu: Load.big by [\d,]+ kVA, Load.c",
         ),
         ("new isource.i bus1=far amps=1\nnew load.f bus1=far kv=1.7 kw=3 model=2", "node far"),
         ("new line.bar bus1=c bus2=d r1=1e-12 x1=0 r0=1e-12 x0=0", "rounding at .*Line.bar"),

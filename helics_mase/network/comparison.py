@@ -8,6 +8,7 @@ from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.elements import VoltageModels, own_voltage, terminal_currents
 from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.neutrals import without_return
 from helics_mase.network.no_load import LIVE_PU, Impedance
 
 _NEGLIGIBLE_PU = 1e-6
@@ -19,6 +20,7 @@ _RUNAWAY = 3.0  # times the highest voltage under load
 _STEEPEST = 5.0
 _FAR_PU = 0.2  # unless it is further outside than this,
 _MOST_VARIATION_PU = 0.03  # or all such elements together move a voltage by more than this.
+_SWEEPS, _SETTLED_PU = 40, 1e-3
 _NAMED = 8
 
 
@@ -68,6 +70,10 @@ def differences(
         strict = np.isin(legs, legs[(outside > _FAR_PU)[:, None] & (legs != GROUND)]).any(axis=1)
         allowed += _STEEPEST * outside * np.abs(drawn) * (outside <= _FAR_PU)
         left, effect = unexplained(np.where(strict, 10 * tolerance * np.abs(drawn), allowed))
+    elif _past_collapse(network, no_load, power * live, impedance):
+        # No power flow is there to differ. The estimator knows, and starts from a lighter load.
+        allowed += _STEEPEST * outside * np.abs(drawn)
+        left, effect = unexplained(allowed)
     if effect < _NEGLIGIBLE_PU:
         return _rounding(network, sizes, impedance)
 
@@ -92,6 +98,22 @@ def differences(
         f"at rated load the model differs from OpenDSS's solution by about {_figures(effect, 1)} "
         f"pu: {', '.join(listed)}"
     )
+
+
+def _past_collapse(
+    network: Network, no_load: Complexes, power: Complexes, impedance: Impedance
+) -> bool:
+    """Whether the feeder is sound, and only cannot carry its legs' `power` as constant power."""
+    if np.abs(no_load).max() > 1 + _FAR_PU or without_return(network):
+        return False
+    legs, voltage = network.injections.leg_nodes, no_load
+    for _ in range(_SWEEPS):
+        drawn = np.conj(power / np.where(power != 0, voltage[legs] @ [1, -1], 1))
+        currents = _total(legs[:, 1], drawn, len(voltage)) - _total(legs[:, 0], drawn, len(voltage))
+        before, voltage = voltage, no_load + impedance(currents)
+        if np.abs(voltage - before).max() < _SETTLED_PU:
+            return False
+    return True
 
 
 def _figures(value: float, count: int) -> str:

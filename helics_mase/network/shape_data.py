@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-
 import numpy as np
 
 from helics_mase.arrays import Floats
@@ -31,9 +29,10 @@ def read_column(text: str, options: list[Parameter]) -> Floats | None:
         return None
     if commas and ("\t" in text or " " in text.replace(", ", ",")):
         return None
+    lines = text.split("\n")
     try:
         values = np.loadtxt(
-            io.StringIO(text),
+            lines,
             delimiter="," if commas else None,
             usecols=int(column) - 1,
             comments=None,
@@ -41,4 +40,4 @@ def read_column(text: str, options: list[Parameter]) -> Floats | None:
         )
     except ValueError:
         return None
-    return values if len(values) == text.count("\n") + 1 and np.isfinite(values).all() else None
+    return values if len(values) == len(lines) and np.isfinite(values).all() else None
