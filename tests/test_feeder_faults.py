@@ -196,6 +196,15 @@ def test_a_set_point_takes_a_battery_from_its_triggers(master):
     assert max(distance(network, *pair) for pair in zip(voltages, held, strict=True)) < 1e-7
 
 
+def test_without_controls_a_day_keeps_a_capacitor_as_filed(master):
+    bank = "new capacitor.k bus1=c kv=12.47 kvar=600 "
+    control = "\nnew capcontrol.k capacitor=k element=line.l2 type=current ctratio=1 on=900 off=800"
+    network, voltages = simulate(
+        master(DAY + bank + control), "daily", 1, "flat", "controls = false"
+    )
+    assert distance(network, voltages[0], opendss(DAY, "daily")[0]) < 1e-7
+
+
 @pytest.mark.parametrize(
     ("extra", "mode", "named"),
     [

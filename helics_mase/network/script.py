@@ -295,8 +295,9 @@ class Script:
                 f"too many redirects; the limits are {limits.MAX_SCRIPT_DEPTH} deep "
                 f"and {limits.MAX_SCRIPT_RUNS:,} in all"
             )
-        folder = self._folder
+        folder, line = self._folder, self._line
         self.run(path)
+        self._line = line
         self._folder = folder if returns else path.parent
 
     def _change_folder(self, name: str) -> None:

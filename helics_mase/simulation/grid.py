@@ -16,6 +16,7 @@ from helics_mase.network.model import Network
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.circuit import open_grid_circuit, time_mode
+from helics_mase.simulation.curves import Curves
 from helics_mase.simulation.day import Day
 from helics_mase.simulation.departures import Sources, SourceWander, stretch_lines
 from helics_mase.simulation.engine import Engine
@@ -23,7 +24,7 @@ from helics_mase.simulation.meter_plan import POSITIONS, MeterPlan
 from helics_mase.simulation.positions import Positions
 from helics_mase.simulation.probes import Probes
 from helics_mase.simulation.setpoints import SetPoints
-from helics_mase.simulation.targets import control_targets, event_targets
+from helics_mase.simulation.targets import control_targets, controllers, event_targets
 
 _ROUNDING = 1e-9
 _HOLDS_VOLTAGE = 3  # a generator's model
@@ -46,12 +47,11 @@ class Grid:
         self.engine = Engine(circuit, network, scenario.grid.tolerance_pu)
         stretch_lines(scenario, circuit, network)
         self._sources, self._source_wander = Sources(circuit, network), SourceWander(scenario)
-        self._source_shapes, self._origin = None, scenario.clock_seconds
-        if mode := time_mode(scenario):
-            self._source_shapes = self._sources.take_shapes(scenario, mode)
-            self.engine.follow_time(mode)
-            self._origin = 0.0 if mode == "duty" else self._origin
         self._positions = Positions(circuit, network)
+        self._source_shapes: Curves | None = None
+        self._origin = scenario.clock_seconds
+        if mode := time_mode(scenario):
+            self._follow_time(mode)
         self._set_points = SetPoints(self.engine, network, self._positions)
         self._controls = control_targets(scenario, circuit, network)
         events = zip(scenario.event, event_targets(scenario, circuit, network), strict=True)
@@ -115,6 +115,18 @@ class Grid:
             self._read_positions()
         self.engine.end_step()
         return Truth(voltage, values.copy())
+
+    def _follow_time(self, mode: str) -> None:
+        self._source_shapes = self._sources.take_shapes(self._scenario, mode)
+        if mode == "duty":
+            self._origin = 0.0
+        # A change of mode resets what the controls have moved, and without them it would stay so.
+        moved = controllers(self.engine.circuit, self._network).values()
+        filed = {row: self._positions.read(row) for row in moved}
+        self.engine.follow_time(mode)
+        for row, position in () if self._scenario.grid.controls else filed.items():
+            if not math.isnan(position) and position != self._positions.read(row):
+                self._positions.move(row, position)
 
     def _control_mode(self) -> ControlModes:
         """Controls wait out their delays, unless a step is longer than all of those."""
