@@ -71,8 +71,8 @@ class Circuit:
         self.add("new pvsystem.base bus1=b0 pmpp=20 kva=25 kv=12.47 vmaxpu=2 daily=plain")
         kinds = self.load, self.load, self.load, self.generator, self.pv, self.storage, self.shunt
         for number in range(self.random.integers(2, 7)):
-            self.pick(*kinds, self.other)(f"e{number}")
-        self.add("set voltagebases=[12.47 4.16 0.48] maxiterations=500\ncalcv")
+            self.pick(*kinds, self.other, self.service)(f"e{number}")
+        self.add("set voltagebases=[12.47 4.16 0.48 0.208] maxiterations=500\ncalcv")
         self.add(self.maybe(0.3, f"set loadmult={self.between(0.4, 1.3)}"))
         self.add(self.maybe(0.3, f"set genmult={self.between(0.3, 1.2)}"))
         self.add(self.maybe(0.25, "set year=4", "set %growth=6 year=7", "set year=1"))
@@ -224,7 +224,7 @@ class Circuit:
         )
         # OpenDSS goes on injecting an opened load's last current, which is none for an impedance.
         opened = f"edit load.{name} model=2\nsolve\nopen load.{name} 1"
-        self.late.append(self.maybe(0.08, opened, f"{opened} 1"))
+        self.late.append(self.maybe(0.08 * ("rneut" not in place), opened, f"{opened} 1"))
 
     def generator(self, name):
         self.add(
@@ -279,12 +279,36 @@ class Circuit:
             f"new {self.pick('capacitor', 'reactor')}.{name} bus1={bus} kv={kv} kvar=90",
             self.maybe(0.3, "conn=delta"),
         )
-        if "capacitor" in self.lines[-1]:
+        if "capacitor" in self.lines[-1] and self.maybe(0.4, "controlled"):
+            self.add(
+                f"new capcontrol.{name} capacitor={name} element=vsource.source",
+                self.pick("type=kvar on=-20 off=-200", "type=time on=2 off=4"),
+            )
+        elif "capacitor" in self.lines[-1]:
             self.add(
                 "~", self.maybe(0.4, "numsteps=3 states=[1 1 0]", "states=[0]", "r=.01 xl=.02")
             )
             self.late.append(
                 self.maybe(0.15, f"open capacitor.{name} 1", f"open capacitor.{name} 1 2")
+            )
+
+    def service(self, name):
+        """A transformer with loads of its own: centre-tapped, or an ungrounded delta."""
+        bus, kv = self.pick(*self.buses[1:])
+        load = f"new load.{name} kw={self.between(5, 30)} vminpu=.7 vmaxpu=1.3 {self.follows()}"
+        if self.maybe(0.5, "centre tap"):
+            self.add(
+                f"new transformer.{name} phases=1 windings=3 buses=[{bus}.2 {name}.1.0 {name}.0.2]",
+                f"kvs=[{kv / 3**0.5} .12 .12] kvas=[50 50 50] xhl=2 xht=2 xlt=1.4",
+            )
+            self.add(load, f"bus1={name}.1.2", self.pick("phases=2 kv=.208", "phases=1 kv=.24"))
+        else:
+            self.add(
+                f"new transformer.{name} buses=[{bus} {name}] kvs=[{kv} .48] kvas=[150 150] xhl=3",
+                f"conns=[{self.pick('wye', 'delta')} delta]",
+            )
+            self.add(
+                load, "kv=.48 conn=delta", self.pick(f"bus1={name}", f"bus1={name}.1.3 phases=1")
             )
 
     def other(self, name):

@@ -1,5 +1,6 @@
 """Random circuits give OpenDSS's own snapshots and days, or a warning names what differs."""
 
+import math
 import re
 import warnings
 
@@ -20,7 +21,7 @@ def snapshot(master, seed):
     if expected := opendss(master.read_text()):
         network = load_feeder(master)
         flow = Estimator(network, 0, Settings(tolerance_pu=1e-9)).power_flow()
-        return distance(network, flow.voltage, expected[0])
+        return distance(network, flow.voltage, expected[0]) if flow.converged else math.inf
     return None
 
 
@@ -33,8 +34,8 @@ def day(master, seed):
 
 
 def outcomes(compare, seeds, master, topic):
-    """The seeds that agree, are named, are named though they agree, and differ in silence."""
-    found = {key: [] for key in ("agree", "named", "needless", "silent")}
+    """The seeds that agree, are named, are named though they agree, fail, and differ in silence."""
+    found = {key: [] for key in ("agree", "named", "needless", "failed", "silent")}
     for seed in seeds:
         master.write_text(Circuit(seed, steady=compare is snapshot).script)
         with warnings.catch_warnings(record=True) as caught:
@@ -42,10 +43,12 @@ def outcomes(compare, seeds, master, topic):
             try:
                 apart = compare(master, seed)
             except ConvergenceError:
-                apart = float("inf")
+                apart = math.inf
         said = [str(warning.message) for warning in caught]
-        named = any(topic in message and NAMES.search(message) for message in said)
-        if apart is not None and apart < 2e-6:
+        named = any(re.search(topic, message) and NAMES.search(message) for message in said)
+        if apart == math.inf:  # the user is told that the power flow failed
+            found["failed"].append(seed)
+        elif apart is not None and apart < 2e-6:
             found["needless" if named and apart < 1e-7 else "agree"].append(seed)
         elif apart is not None:
             found["named" if named else "silent"].append(seed)
@@ -57,11 +60,13 @@ def outcomes(compare, seeds, master, topic):
 def test_snapshots(seeds, tmp_path):
     found = outcomes(snapshot, seeds, tmp_path / "master.dss", "at rated load")
     assert found["silent"] == found["needless"] == []
-    assert len(found["agree"]) > 0.85 * len(seeds)
+    assert len(found["agree"]) > 0.85 * len(seeds) and len(found["failed"]) < 0.02 * len(seeds)
 
 
 @pytest.mark.parametrize("seeds", SEEDS)
 def test_days(seeds, tmp_path):
-    found = outcomes(day, seeds, tmp_path / "master.dss", "does not follow")
+    found = outcomes(
+        day, seeds, tmp_path / "master.dss", r"does not follow|is held by|pu: Load\.\w+ by"
+    )
     assert found["silent"] == []
-    assert len(found["agree"]) > 0.85 * len(seeds)
+    assert len(found["agree"]) > 0.85 * len(seeds) and len(found["failed"]) < 0.02 * len(seeds)

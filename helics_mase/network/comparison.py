@@ -39,10 +39,12 @@ def differences(
     injections, count = network.injections, len(voltage)
     legs, owner = injections.leg_nodes, injections.leg_element
     no_load, across = impedance(network.source_current), voltage[legs] @ [1, -1]
-    if np.abs(no_load).max() > _RUNAWAY * max(np.abs(voltage).max(), 1):
+    idle, loaded = np.abs(no_load), np.abs(voltage)
+    astray = ((idle > LIVE_PU) != (loaded > LIVE_PU)) & (np.abs(idle - loaded) > _FAR_PU)
+    for node in np.flatnonzero(astray | (idle > _RUNAWAY * max(loaded.max(), 1))).tolist():
         return (
-            "at rated load the model differs from OpenDSS's solution, as only the loads hold the "
-            f"voltage at {_place(network, int(np.abs(no_load).argmax()))}; add a Vsource there"
+            f"at rated load the model differs from OpenDSS's solution at {_place(network, node)}, "
+            f"whose {loaded[node]:.2f} pu there is held by loads or generators, not by a Vsource"
         )
     energised = np.append(network.energised, True)
     live = energised[legs].all(axis=1) & (np.abs(no_load[legs] @ [1, -1]) > LIVE_PU) & (across != 0)
@@ -134,10 +136,12 @@ def _rounding(network: Network, sizes: Floats, impedance: Impedance) -> str:
 
 
 def _place(network: Network, node: int) -> str:
-    """A node, and the branches at it."""
-    branches = network.branches
+    """A node, and the elements at it."""
+    branches, injections = network.branches, network.injections
     rows = np.searchsorted(branches.node_start, np.flatnonzero(branches.node == node), "right") - 1
-    names = ", ".join(branches.names[np.unique(rows)][:3])
+    legs = (injections.leg_nodes == node).any(axis=1)
+    elements = injections.names[np.unique(injections.leg_element[legs])]
+    names = ", ".join([*branches.names[np.unique(rows)][:3], *elements[:3]])
     return f"node {network.nodes[node]}" + f" ({names})" * bool(names)
 
 

@@ -192,7 +192,8 @@ class Script:
         kind, _, name = circuit.ActiveCktElement.Name.partition(".")
         if kind == "Load":
             self._opened_load, circuit.Loads.Name = True, name
-            if self._solved and circuit.Loads.Model != 2:  # an impedance injects nothing
+            plain = circuit.Loads.Model == 2 and circuit.Loads.Rneut < 0  # it injects nothing
+            if self._solved and not plain:
                 cause = "OpenDSS would keep a little of its current, which is left out here"
                 self._warn("opened", f"Load.{name} is opened after a solve; {cause}")
 

@@ -86,6 +86,9 @@ class Grid:
 
     def step(self, step: int) -> Truth:
         seconds = step * self._scenario.step_seconds
+        solution = self._dss.Solution
+        hours, rest = divmod(self._origin + seconds, 3600)
+        solution.Hour, solution.Seconds = int(hours), rest
         self._take_events(seconds)
         self.engine.set_powers(self._true_powers(seconds))
         if self._source_shapes is not None:
@@ -93,9 +96,6 @@ class Grid:
             self._sources.shift(self._source_wander.at(step), levels)
         elif self._scenario.grid.source_offset_pu or self._scenario.grid.source_wander_pu:
             self._sources.shift(self._source_wander.at(step))
-        solution = self._dss.Solution
-        hours, rest = divmod(self._origin + seconds, 3600)
-        solution.Hour, solution.Seconds = int(hours), rest
         if step <= 2:  # a run begins with its controls settled
             settle = step == 1 and self._mode == ControlModes.Time
             solution.ControlMode = ControlModes.Static if settle else self._mode
