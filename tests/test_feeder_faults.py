@@ -122,7 +122,7 @@ def test_wye_batteries_on_a_delta_are_named(master):
         ("new load.y bus1=b.1.2.3.4 kv=12.47 kw=90 rneut=5", "Load.y is grounded through its"),
         ("solve\nopen load.c 1", "Load.c is opened after a solve"),
         ("new load.d bus1=c.1.4 phases=1 kw=9\nnew line.n phases=1 bus1=c.4 bus2=d", "node c.4"),
-        ("new load.q bus1=c xfkva=90 model=6\nset allocationfactors=.9", "Load.q by 17"),
+        ("new load.q bus1=c xfkva=90 model=6\nset allocationfactors=.9", "kvar of Load.q"),
         ("set loadmodel=admittance", "LoadModel=Admittance is skipped"),
         ("new storage.s bus1=c kv=12.47 %idlingkvar=1", "%IdlingKvar is skipped"),
     ],

@@ -58,7 +58,7 @@ def outcomes(compare, seeds, master, topic):
 
 @pytest.mark.parametrize("seeds", SEEDS)
 def test_snapshots(seeds, tmp_path):
-    found = outcomes(snapshot, seeds, tmp_path / "master.dss", "at rated load")
+    found = outcomes(snapshot, seeds, tmp_path / "master.dss", "at rated load|earlier kvar")
     assert found["silent"] == found["needless"] == []
     assert len(found["agree"]) > 0.85 * len(seeds) and len(found["failed"]) < 0.02 * len(seeds)
 
@@ -66,7 +66,10 @@ def test_snapshots(seeds, tmp_path):
 @pytest.mark.parametrize("seeds", SEEDS)
 def test_days(seeds, tmp_path):
     found = outcomes(
-        day, seeds, tmp_path / "master.dss", r"does not follow|is held by|pu: Load\.\w+ by"
+        day,
+        seeds,
+        tmp_path / "master.dss",
+        r"unlike OpenDSS|is held by|from rounding|earlier kvar|pu: Load\.\w+ by",
     )
     assert found["silent"] == []
     assert len(found["agree"]) > 0.85 * len(seeds) and len(found["failed"]) < 0.02 * len(seeds)

@@ -72,7 +72,7 @@ def differences(
         strict = np.isin(legs, legs[(outside > _FAR_PU)[:, None] & (legs != GROUND)]).any(axis=1)
         allowed += _STEEPEST * outside * np.abs(drawn) * (outside <= _FAR_PU)
         left, effect = unexplained(np.where(strict, 10 * tolerance * np.abs(drawn), allowed))
-    elif _past_collapse(network, no_load, power * live, impedance):
+    elif _past_collapse(network, models, no_load, power * live, impedance):
         # No power flow is there to differ. The estimator knows, and starts from a lighter load.
         allowed += _STEEPEST * outside * np.abs(drawn)
         left, effect = unexplained(allowed)
@@ -103,10 +103,15 @@ def differences(
 
 
 def _past_collapse(
-    network: Network, no_load: Complexes, power: Complexes, impedance: Impedance
+    network: Network,
+    models: VoltageModels,
+    no_load: Complexes,
+    power: Complexes,
+    impedance: Impedance,
 ) -> bool:
     """Whether the feeder is sound, and only cannot carry its legs' `power` as constant power."""
-    if np.abs(no_load).max() > 1 + _FAR_PU or without_return(network):
+    idle = np.abs(own_voltage(network, models, no_load))[power != 0]
+    if (np.abs(idle - 1) > _FAR_PU).any() or without_return(network):
         return False
     legs, voltage = network.injections.leg_nodes, no_load
     for _ in range(_SWEEPS):

@@ -23,6 +23,16 @@ def tune_sources(dss: IDSS) -> str:
     )
 
 
+def allocate_fixed_kvar(dss: IDSS) -> str:
+    """Allocation misses the kvar of the models that fix it, until the load is edited."""
+    loads = dss.ActiveCircuit.Loads
+    missed = {x.Name: x.Model for x in loads if x.Model in (6, 7) and (x.xfkVA or x.kwh)}
+    for name, model in missed.items():
+        dss.Text.Command = f'edit "Load.{name}" model={model}'
+    names = ", ".join(f"Load.{name}" for name in list(missed)[:5])
+    return names and f"OpenDSS keeps the earlier kvar of {names}; here it follows the allocation"
+
+
 def clear_opened_loads(dss: IDSS) -> None:
     """An opened load goes on injecting its last correction current, or uninitialised memory.
 

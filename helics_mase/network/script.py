@@ -73,7 +73,7 @@ class Script:
         self._line = self._runs = self._copies = 0
         self._class = ""  # of the element that `~` continues
         self._snapshot, self._cleared = True, False
-        self._solved = self._opened_load = False
+        self._solved = self._opened_load = self._allocated = False
         self._shapes, self.warned = shapes, set(warned)
         dss.DataPath = str(scratch)
 
@@ -99,13 +99,15 @@ class Script:
             self._warn("frequency", cause)
         if self._opened_load:
             repairs.clear_opened_loads(self._dss)
-        self._opened_load = False
+        if self._allocated and (cause := repairs.allocate_fixed_kvar(self._dss)):
+            self._warn("allocated", cause)
+        self._opened_load = self._allocated = False
 
     def _clear(self) -> None:
         self._dss.Text.Command = "clear"
         self.time_mode, self._snapshot, self._cleared = None, True, False
         self.lists_bases, self.unbased, self._class = False, set(), ""
-        self._solved = self._opened_load = False
+        self._solved = self._opened_load = self._allocated = False
 
     def _define(self, line: str) -> None:
         try:
@@ -178,12 +180,13 @@ class Script:
                 with suppress(DSSException):  # coordinates again
                     self._dss.Text.Command = join([verb, *items])
             case "estimate":  # allocates loads, then writes a report
-                self._dss.Text.Command = "allocateloads"
+                self._command("allocateloads", [])
             case "doscmd":
                 self._warn(command, "shell commands are never run")
             case _ if command in _PASSED:
                 self._class = ""
                 self._dss.Text.Command = join([verb, *map(self._array, items)])
+                self._allocated |= command == "allocateloads"
                 if command == "open":
                     self._note_opening()
 
@@ -283,6 +286,7 @@ class Script:
                     self._class = value if item.name in ("class", "type") else ""
                 self._dss.Text.Command = f"set {self._array(item)}"
                 self.lists_bases |= item.name == "voltagebases"
+                self._allocated |= item.name in ("allocationfactors", "cfactors")
 
     def _redirect(self, items: list[Parameter], returns: bool) -> None:
         name, spaced = items[0].value, " ".join(item.value for item in items)

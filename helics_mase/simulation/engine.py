@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,7 @@ from dss import DSSException
 from dss_python_backend import ffi
 
 from helics_mase.arrays import Complexes, Floats, Ints
-from helics_mase.errors import ConvergenceError, InputError
+from helics_mase.errors import ConvergenceError, InputError, MaseWarning
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.engine import solve
 from helics_mase.network.model import GROUND, Network
@@ -203,8 +204,14 @@ class Engine:
         dead = np.zeros(len(self._network.nodes) + 1, bool)
         wired = self._network.branches.node[self._network.branches.node != GROUND]
         dead[wired] = self.voltage()[wired] == 0
-        cut_off = injections.leg_element[dead[injections.leg_nodes].any(axis=1)]
+        on_dead = dead[injections.leg_nodes].any(axis=1)
+        cut_off = injections.leg_element[on_dead]
         names = {name for name in self._names[cut_off].tolist() if not name.startswith("Load.")}
+        if partly := sorted(names.intersection(self._names[injections.leg_element[~on_dead]])):
+            cause = f"the simulation trips {', '.join(partly[:5])} on losing a phase"
+            warnings.warn(
+                f"{self.circuit.path}: unlike OpenDSS, {cause}", MaseWarning, stacklevel=2
+            )
         self._tripped = [Batch(self.circuit, [name]) for name in names]
         for source in self._tripped:
             source.choose("Enabled", 0)
