@@ -121,7 +121,7 @@ def test_wye_batteries_on_a_delta_are_named(master):
         ("new line.bar bus1=c bus2=d r1=1e-12 x1=0 r0=1e-12 x0=0", "rounding at .*Line.bar"),
         ("new load.y bus1=b.1.2.3.4 kv=12.47 kw=90 rneut=5", "Load.y is grounded through its"),
         ("solve\nopen load.c 1", "Load.c is opened after a solve"),
-        ("new load.d bus1=c.1.4 phases=1 kw=9\nnew line.n phases=1 bus1=c.4 bus2=d", "node c.4"),
+        ("new line.n bus1=c bus2=d\nnew load.d bus1=d.1.3 phases=1\nopen line.n 2 3", "node d.3"),
         ("new load.q bus1=c xfkva=90 model=6\nset allocationfactors=.9", "kvar of Load.q"),
         ("set loadmodel=admittance", "LoadModel=Admittance is skipped"),
         ("new storage.s bus1=c kv=12.47 %idlingkvar=1", "%IdlingKvar is skipped"),

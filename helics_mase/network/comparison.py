@@ -41,6 +41,7 @@ def differences(
     no_load, across = impedance(network.source_current), voltage[legs] @ [1, -1]
     idle, loaded = np.abs(no_load), np.abs(voltage)
     astray = ((idle > LIVE_PU) != (loaded > LIVE_PU)) & (np.abs(idle - loaded) > _FAR_PU)
+    astray[astray] = [name[-2:] in (".1", ".2", ".3") for name in network.nodes[astray[:-1]]]
     for node in np.flatnonzero(astray | (idle > _RUNAWAY * max(loaded.max(), 1))).tolist():
         return (
             f"at rated load the model differs from OpenDSS's solution at {_place(network, node)}, "

@@ -185,7 +185,7 @@ def weigh_legs(
         fitted = np.linalg.lstsq(
             np.vstack([unit.real, unit.imag]), np.append(drawn.real, drawn.imag), rcond=None
         )[0]
-        weight[own] = np.maximum(fitted.round(8), 0)
+        weight[own] = np.where(np.abs(fitted - 1) < 1e-6, 1, np.maximum(fitted.round(8), 0))
     if (weight == 1).all():
         return network
     weighed = replace(injections, leg_weight=weight)
