@@ -71,5 +71,6 @@ def test_days(seeds, tmp_path):
         tmp_path / "master.dss",
         r"unlike OpenDSS|is held by|from rounding|earlier kvar|pu: Load\.\w+ by",
     )
-    assert found["silent"] == []
-    assert len(found["agree"]) > 0.85 * len(seeds) and len(found["failed"]) < 0.02 * len(seeds)
+    assert found["silent"] == found["failed"] == []
+    # A day can agree after a true warning about the estimator's model.
+    assert len(found["agree"] + found["needless"]) > 0.9 * len(seeds)

@@ -136,7 +136,8 @@ def without_return(network: Network) -> str:
     wye = np.unique(injections.leg_element[floats[legs].any(axis=1) & (legs == GROUND).any(axis=1)])
     if not len(wye):
         return ""
+    names = ", ".join(injections.names[wye[:10]]) + f" and {len(wye) - 10:,} more" * (len(wye) > 10)
     return (
-        f"{', '.join(injections.names[wye[:5]])} {'is' if len(wye) == 1 else 'are'} connected to "
-        "ground on an ungrounded winding; use conn=delta, or ground the winding"
+        f"{names} {'is' if len(wye) == 1 else 'are'} connected to ground on an ungrounded winding; "
+        "use conn=delta, or ground the winding"
     )
