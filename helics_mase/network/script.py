@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 import shutil
 import warnings
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from dss import IDSS, DSSException
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning, unknown
 from helics_mase.files.text import read_text, too_large
-from helics_mase.network import paths, syntax
+from helics_mase.network import paths, repairs, shape_data, syntax
 from helics_mase.network.bases import dead_buses
 from helics_mase.network.engine import message, solve
 from helics_mase.network.syntax import Parameter, join
@@ -41,7 +42,7 @@ _SKIPPED_OPTIONS = {
 _SHAPES = {"loadshape", "tshape", "priceshape", "growthshape", "xycurve", "spectrum"}
 _WATCHED = _SHAPES | {
     *("generator", "pvsystem", "storage", "indmach012", "capcontrol", "regcontrol"),
-    *("energymeter", "monitor"),
+    *("energymeter", "monitor", "invcontrol"),
 }
 _FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
@@ -53,10 +54,14 @@ _ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
 _REDEFINED = 266  # the engine's error number
 
 
+class ShapesNeeded(Exception):
+    """A shape is in kW, and so rates its loads: the script must run with its shapes."""
+
+
 class Script:
     """The state of one script's run: where it is, and what it has read and asked for."""
 
-    def __init__(self, dss: IDSS, scratch: Path) -> None:
+    def __init__(self, dss: IDSS, scratch: Path, shapes: bool, warned: Iterable[str] = ()) -> None:
         self.files: dict[Path, None] = {}  # in the order read
         self.time_mode: str | None = None
         self.lists_bases = False
@@ -68,7 +73,8 @@ class Script:
         self._line = self._runs = self._copies = 0
         self._class = ""  # of the element that `~` continues
         self._snapshot, self._cleared = True, False
-        self._warned: set[str] = set()
+        self._solved = self._opened_load = self._allocated = False
+        self._shapes, self.warned = shapes, set(warned)
         dss.DataPath = str(scratch)
 
     def run(self, path: Path) -> None:
@@ -84,12 +90,24 @@ class Script:
                 self._define(line)
             except DSSException as error:
                 raise self._error(f"OpenDSS says: {message(error)}") from None
-        self._stack.pop()
+        if len(self._stack) > 1:  # the master stays, for warnings about the circuit as a whole
+            self._stack.pop()
+
+    def repair(self) -> None:
+        """Before a solve, mend what OpenDSS would get wrong without a word."""
+        if cause := repairs.tune_sources(self._dss):
+            self._warn("frequency", cause)
+        if self._opened_load:
+            repairs.clear_opened_loads(self._dss)
+        if self._allocated and (cause := repairs.allocate_fixed_kvar(self._dss)):
+            self._warn("allocated", cause)
+        self._opened_load = self._allocated = False
 
     def _clear(self) -> None:
         self._dss.Text.Command = "clear"
         self.time_mode, self._snapshot, self._cleared = None, True, False
         self.lists_bases, self.unbased, self._class = False, set(), ""
+        self._solved = self._opened_load = self._allocated = False
 
     def _define(self, line: str) -> None:
         try:
@@ -142,10 +160,13 @@ class Script:
                 self._set(items)
                 self._dss.Text.Command = "makebuslist"
                 if self._snapshot:  # it may move taps that the script then locks
+                    self.repair()
                     solve(self._dss)
+                    self._solved = True
             case "clear" | "clearall" | "newactor":
                 self._cleared = True  # put off, in case it only tidies up at the end
             case "calcvoltagebases":
+                self.repair()
                 # Without a list the engine would pick from a few American voltages of its own.
                 self._dss.Text.Command = command if self.lists_bases else "makebuslist"
                 self.unbased = dead_buses(self._dss) if self.lists_bases else set()
@@ -159,12 +180,25 @@ class Script:
                 with suppress(DSSException):  # coordinates again
                     self._dss.Text.Command = join([verb, *items])
             case "estimate":  # allocates loads, then writes a report
-                self._dss.Text.Command = "allocateloads"
+                self._command("allocateloads", [])
             case "doscmd":
                 self._warn(command, "shell commands are never run")
             case _ if command in _PASSED:
                 self._class = ""
                 self._dss.Text.Command = join([verb, *map(self._array, items)])
+                self._allocated |= command == "allocateloads"
+                if command == "open":
+                    self._note_opening()
+
+    def _note_opening(self) -> None:
+        circuit = self._dss.ActiveCircuit
+        kind, _, name = circuit.ActiveCktElement.Name.partition(".")
+        if kind == "Load":
+            self._opened_load, circuit.Loads.Name = True, name
+            plain = circuit.Loads.Model == 2 and circuit.Loads.Rneut < 0  # it injects nothing
+            if self._solved and not plain:
+                cause = "OpenDSS would keep a little of its current, which is left out here"
+                self._warn("opened", f"Load.{name} is opened after a solve; {cause}")
 
     def _expand(self, item: Parameter) -> Parameter:
         if not item.value.startswith("@"):
@@ -185,15 +219,33 @@ class Script:
 
     def _property(self, item: Parameter) -> Parameter | None:
         """What to pass for a property of a watched class, if anything."""
+        if self._class in shape_data.TIME_SERIES and not self._shapes:
+            if item.name == "useactual" and item.value.lower().startswith(("y", "t")):
+                raise ShapesNeeded
+            if item.name in _FILES:
+                self._find(item.value)
+            elif item.name in shape_data.POINTS and _ARRAY_FILE.match(item.value[:80]):
+                self._find(*[inner.value for inner in syntax.parameters(item.value)[:1]] or [""])
+            if item.name in (*_FILES, *shape_data.POINTS, "action"):
+                return None
         if item.name in _FILES:
             return Parameter(item.name, self._copy(item.value, item.name))
         if item.name in _LIBRARIES:
             self._warn(item.name, f"the library {item.value} is not loaded")
             return None
+        if item.name == "vv_refreactivepower":
+            self._warn(item.name, "VV_RefReactivePower is read as RefReactivePower")
+            return Parameter("refreactivepower", item.value.partition("_")[0])
+        if item.name == "%idlingkvar":
+            self._warn(item.name, "%IdlingKvar is skipped, as OpenDSS no longer has it")
+            return None
         if (self._class, item.name, item.value) == ("generator", "model", "6") or (
-            self._class in ("pvsystem", "storage") and (item.name, item.value) == ("model", "3")
+            (self._class, item.name) in (("pvsystem", "model"), ("storage", "model"))
+            and item.value.isdigit()
+            and int(item.value) > 2
         ):
-            self._warn("model", "a user-written model is replaced by constant power")
+            cause = "is user-written, or unknown to OpenDSS; it is replaced by constant power"
+            self._warn("model", f"model={item.value} {cause}")
             return Parameter("model", "1")
         if item.name == "action" and not item.value.lower().startswith(("n", "a", "r")):
             return None  # all but normalize, allocate and reduce save or sample
@@ -203,7 +255,14 @@ class Script:
         """Point an array such as `(file=name, column=2)` at a copy of its file."""
         if not _ARRAY_FILE.match(item.value) or not (inner := syntax.parameters(item.value)):
             return item
-        source = Parameter(inner[0].name, self._copy(inner[0].value, inner[0].name.lower()))
+        kind = inner[0].name.lower()
+        if kind == "file" and self._class == "loadshape":
+            path = self._find(inner[0].value)
+            values = shape_data.read_column(read_text(path, limits.MAX_SCRIPT_BYTES), inner[1:])
+            if values is not None:
+                values.tofile(copy := self._scratch_for(path))
+                return Parameter(item.name, f"(dblfile={copy.name})")
+        source = Parameter(inner[0].name, self._copy(inner[0].value, kind))
         return Parameter(item.name, f"({join([source, *inner[1:]])})")
 
     def _set(self, items: list[Parameter]) -> None:
@@ -214,6 +273,8 @@ class Script:
                 self.time_mode = _TIME_MODES.get(value[:2]) or _TIME_MODES.get(value[:1])
             elif item.name == "datapath":
                 self._change_folder(item.value)
+            elif item.name == "loadmodel" and value.startswith("a"):
+                self._warn(item.name, "LoadModel=Admittance is skipped; loads keep their models")
             elif item.name in _SKIPPED_OPTIONS:
                 continue
             elif item.name not in self._options.names:
@@ -225,6 +286,7 @@ class Script:
                     self._class = value if item.name in ("class", "type") else ""
                 self._dss.Text.Command = f"set {self._array(item)}"
                 self.lists_bases |= item.name == "voltagebases"
+                self._allocated |= item.name in ("allocationfactors", "cfactors")
 
     def _redirect(self, items: list[Parameter], returns: bool) -> None:
         name, spaced = items[0].value, " ".join(item.value for item in items)
@@ -238,8 +300,9 @@ class Script:
                 f"too many redirects; the limits are {limits.MAX_SCRIPT_DEPTH} deep "
                 f"and {limits.MAX_SCRIPT_RUNS:,} in all"
             )
-        folder = self._folder
+        folder, line = self._folder, self._line
         self.run(path)
+        self._line = line
         self._folder = folder if returns else path.parent
 
     def _change_folder(self, name: str) -> None:
@@ -268,9 +331,7 @@ class Script:
     def _copy(self, name: str, kind: str) -> str:
         """Put a data file where the engine reads it, under a name that needs no quoting."""
         path = self._find(name)
-        self.files[path] = None
-        self._copies += 1
-        copy = self._scratch / f"data{self._copies}"
+        copy = self._scratch_for(path)
         if not kind.startswith(("sng", "dbl")):
             copy.write_text(read_text(path, limits.MAX_SCRIPT_BYTES), "utf-8")
         elif path.stat().st_size > limits.MAX_SCRIPT_BYTES:
@@ -279,12 +340,17 @@ class Script:
             shutil.copyfile(path, copy)
         return copy.name
 
+    def _scratch_for(self, path: Path) -> Path:
+        self.files[path] = None
+        self._copies += 1
+        return self._scratch / f"data{self._copies}"
+
     def _error(self, cause: str) -> InputError:
         return InputError(cause, self._stack[-1], self._line)
 
     def _warn(self, topic: str, cause: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
+        if topic not in self.warned:
+            self.warned.add(topic)
             warnings.warn(str(self._error(cause)), MaseWarning, stacklevel=2)
 
 
