@@ -51,7 +51,7 @@ class Batch:
         master, self._settings, self._paths = resolve(feeder), settings, paths
         given = [each for each in (*sources, meters) if isinstance(each, Path)]
         _check_targets(paths, [master, *given])
-        self._circuit = open_circuit(master)
+        self._circuit = open_circuit(master, shapes=False)
         _check_targets(paths, self._circuit.files)
         self.network = network = read_network(self._circuit)
         self._readings = open_readings(

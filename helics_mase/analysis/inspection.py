@@ -154,7 +154,7 @@ def _open(feeder: _Path | None, scenario: Scenario | None) -> Circuit:
     if scenario is None:
         if path is None:
             raise InputError("name a feeder, or give --scenario")
-        return open_circuit(path)
+        return open_circuit(path, shapes=False)
     if path and not path.samefile(scenario.feeder_path()):
         raise scenario.error(f"the scenario is for another feeder than {feeder}", "feeder")
     return open_grid_circuit(scenario)

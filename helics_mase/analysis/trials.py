@@ -38,7 +38,7 @@ class Trials:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        circuit = open_circuit(resolve(os.fspath(design.feeder)))
+        circuit = open_circuit(resolve(os.fspath(design.feeder)), shapes=False)
         circuit.dss.ActiveCircuit.Solution.LoadMult *= design.loading
         solve(circuit.dss)
         self.network = network = read_network(circuit)

@@ -90,7 +90,7 @@ def audit(
 
     piped = out.is_relative_to("/dev")
     script = edits or (Path("audit.dss") if piped else out.parent / f"{out.stem}.dss")
-    circuit = open_circuit(resolve(feeder))
+    circuit = open_circuit(resolve(feeder), shapes=False)
     outputs = Outputs(out, script, unchecked)
     check_outputs(outputs, [*circuit.files, *readings, *filter(None, [meters])], edits is not None)
     found = audit_feeder(circuit, readings, min_certainty, tap_step / 100, meters)

@@ -124,7 +124,7 @@ def open_readings(
     def monitors() -> dict[str, Monitor]:
         from helics_mase.network.circuit import open_circuit  # an AMS never loads OpenDSS
 
-        return read_monitors(open_circuit(feeder)) if feeder else {}
+        return read_monitors(open_circuit(feeder, shapes=False)) if feeder else {}
 
     sources = sources if isinstance(sources, list | tuple) else [sources]
     if not sources:
