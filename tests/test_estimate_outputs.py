@@ -177,3 +177,12 @@ def test_the_call_says_what_it_needs(day, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(MaseError, match="pip install pandas"):
         estimate_readings(RURAL, day[0] / "in.csv")
+
+
+def test_the_name_decides_the_format(day, tmp_path):
+    assert not estimate(RURAL, day[0] / "in.csv", tmp_path / "v.csv.gz", "--uncertainty").exit_code
+    pd.testing.assert_frame_equal(table(tmp_path / "v.csv.gz"), table(day[0] / "v.csv"))
+    done = estimate(RURAL, day[0] / "in.csv", tmp_path / "other.xlsx")
+    assert done.exit_code == 2 and ".xlsx cannot be written" in done.output
+    names = sorted(path.name for path in tmp_path.iterdir())
+    assert names == ["v.csv.gz", "v.model.csv", "v.rejected.csv"]

@@ -543,3 +543,34 @@ def test_ids_that_name_nothing_get_a_draft_to_fill_in():
     done = CliRunner().invoke(main, ["inspect", str(MASTER), "--readings", str(file)])
     assert done.exit_code == 0, done.output
     assert Path("ami.meters.csv").read_text().splitlines()[1].startswith("88123,,,")
+
+
+def test_one_reading_of_energy_has_the_interval_of_every_only_if_nothing_else_has_a_pace():
+    once = "time,m1\n2024-01-15 12:15,75\n"
+    with pytest.warns(MaseWarning, match="taken to be of 15min, as in --every"):
+        assert next(iter(read(once, meters=MAP, every="15min"))).value == pytest.approx([300])
+    scada = "time,m2\n2024-01-15 12:14,270\n2024-01-15 12:15,271\n"
+    with pytest.raises(InputError, match="does not show how long its interval is"):
+        read(once, scada, meters=MAP, every="1min")
+
+
+def test_blank_cells_that_stretch_one_meters_interval_are_pointed_out():
+    table = "time,m1,m3\n0,75,20\n900,76,\n1800,75,21\n2700,77,\n3600,75,20\n"
+    with pytest.warns(MaseWarning) as said:
+        read(table, meters="meter,kind,location,unit\nm1,p_kw,Load.a,kWh\nm3,q_kvar,Load.a,kvarh\n")
+    assert any("energy of m3 is taken to be of 30min" in str(each.message) for each in said)
+
+
+def test_a_tap_that_moves_about_once_a_step_is_not_taken_back_in_time():
+    moves = {960: 1.00625, 4600: 1.0125, 8100: 1.01875, 9000: 1.025}
+    rows = "".join(f"{time},tap,Transformer.t1,{tap},,\n" for time, tap in moves.items())
+    found = {each.seconds: each.value[0] for each in read(HEADER + rows, every="1h")}
+    assert found == {3600: 1.00625, 7200: 1.0125, 10800: 1.025}
+
+
+def test_a_heading_in_kva_is_refused_and_a_positions_heading_has_no_unit():
+    for heading in ("Mill (kVAh)", "head_MVA", "S [VA]"):
+        with pytest.raises(InputError, match="which cannot be used"):
+            read(f"time,{heading}\n0,1.8\n", meters=f"meter,kind,location\n{heading},p_kw,Load.a\n")
+    listed = "meter,kind,location\nT 500 kW,tap,Transformer.t1\n"
+    assert next(iter(read("time,T 500 kW\n0,1.025\n", meters=listed))).value == [1.025]

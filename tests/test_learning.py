@@ -76,6 +76,31 @@ def test_times_that_were_passed_are_estimated_alone_and_still_teach():
     assert_learnt(on_scada(estimator, hours[WEEK:]))
 
 
+def test_a_late_tap_holds_unless_a_later_one_has_come():
+    history, hours = ten_days()
+    estimator, name = history.estimator(), "Transformer.up1"
+    one, other = (history.network.node_index[node] for node in ("t3.1", "t4.1"))
+    untold = Readings.of([("v_pu", "sub.1", 1.01, 0.003)])
+    estimator.estimate(*hours[0].scada, time=0)
+    estimator.estimate(*untold, time=3000)
+    for time, tap, now in ((2000, 1.05, 4000), (1000, 0.95, 5000)):
+        estimator.estimate(*Readings.of([("tap", name, tap, np.nan)]), time=time)
+        v_pu = estimator.estimate(*untold, time=now).v_pu
+        assert v_pu[other] / v_pu[one] == pytest.approx(1.05, abs=0.002)
+
+
+def test_pv_that_reads_exactly_zero_all_night_is_learnt():
+    history, hours = ten_days()
+    estimator, injections = history.estimator(), history.network.injections
+    names, pv = injections.names.tolist(), injections.sign > 0
+    for hour in hours[:72]:
+        rows = [("p_kw", n, kw, 0.01 * kw) for n, kw in zip(names, hour.power[:, 0], strict=True)]
+        assert estimator.estimate(*hour.scada.plus(*rows), time=hour.time).converged
+    for hour in hours[72:96]:
+        kw = estimator.estimate(*hour.scada, time=hour.time).power[pv, 0]
+        assert np.abs((kw - hour.power[pv, 0]) / injections.rated[pv, 0]).max() < 0.5
+
+
 def test_any_number_of_areas_learns_the_same():
     history, hours = ten_days()
     found = []

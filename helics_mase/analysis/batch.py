@@ -132,7 +132,8 @@ def estimate_file(
     """`more` may name the files for elements, report and state."""
     paths = {"voltages": out} | {name: path for name, path in more.items() if path}
     if not out.is_relative_to("/dev"):
-        paths |= {part: out.with_name(f"{out.stem}.{part}.csv") for part in ("rejected", "model")}
+        stem = Path(out.name.removesuffix(".gz")).stem
+        paths |= {part: out.with_name(f"{stem}.{part}.csv") for part in ("rejected", "model")}
     batch = Batch(feeder, sources, meters, every, areas, settings, paths)
     with ExitStack() as last, ExitStack() as stack:
 

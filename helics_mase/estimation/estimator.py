@@ -214,7 +214,10 @@ class Estimator:
         time: float,
         timing: Timing | None,
     ) -> Estimate:
-        """The memory holds later times, so this one stands alone. Its powers are still learnt."""
+        """The memory holds later times, so this one stands alone. Its powers are still learnt.
+
+        So are its taps and switch states, unless later ones have been reported.
+        """
         age, interval, step = timing or Timing.of(len(channels), None, None, HOUR)
         self._forgetful._time = time - step
         estimate = self._forgetful.estimate(
@@ -223,6 +226,9 @@ class Estimator:
         bad = {(each.kind, each.location) for each in estimate.rejected}
         pairs = zip(channels.kinds, channels.locations, strict=True)
         teaches = [KINDS[pair[0]].role == "power" and pair not in bad for pair in pairs]
+        for row, name in enumerate(channels.names()):
+            if KINDS[channels.kinds[row]].role == "position":
+                teaches[row] = all(area.memory.last_heard(name) < time for area in self._areas)
         if estimate.converged and any(teaches):
             late = Timing(age + max((self._time or 0) - time, _INSTANT), interval, step)
             self._read(channels, np.where(teaches, value, np.nan), sigma, late)

@@ -87,9 +87,9 @@ class Readings:
         self._given: Bools = np.zeros(len(self._power_rows) + 1, bool)  # matches none at first
         self._each_once = len(np.unique(self._state[self._power_rows])) == len(self._power_rows)
         self._forecast_rows = np.flatnonzero(role == "forecast")
-        self._position_rows = np.flatnonzero(role == "position")
+        self.position_rows = np.flatnonzero(role == "position")
         branches = self._network.branches
-        moving = {*self._place[self._position_rows].tolist(), *self.reported}
+        moving = {*self._place[self.position_rows].tolist(), *self.reported}
         moving.update(np.flatnonzero(branches.regulated).tolist())
         self.taps = sorted(branch for branch in moving if not branches.steps[branch])
         self.value, self.sigma = np.full((2, len(channels)), np.nan)
@@ -112,7 +112,7 @@ class Readings:
                 held = self._power_rows[absent[self._power_rows]]
                 value[held], sigma[held] = self.value[held], self.sigma[held]
         self.value, self.sigma, self.implausible = value, sigma, {}
-        for row in self._position_rows[~absent[self._position_rows]].tolist():
+        for row in self.position_rows[~absent[self.position_rows]].tolist():
             branch, position = int(self._place[row]), float(value[row])
             if self.reported.get(branch) != position:
                 if fault := position_fault(self._network, branch, position):

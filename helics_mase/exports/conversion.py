@@ -57,7 +57,11 @@ class Conversion:
         self.period = np.full(len(file.meters), np.nan)  # that each reading of energy is of
 
     def learn_periods(self, survey: Survey, every: float | None) -> None:
-        """A meter with one reading has the period of its table's others, or else `every`."""
+        """A meter with one reading has the period of its table's others.
+
+        If no meter of any table has two, the readings are one interval's, and `every` is that.
+        """
+        every = every if np.isnan(survey.period).all() else None
         self.period = np.where(self._interval > 0, self._interval, survey.period)
         source = np.array([meter.source for meter in self._file.meters])
         for number in np.unique(source[self.energy]):
@@ -65,6 +69,14 @@ class Conversion:
             known = own[~np.isnan(own)]
             usual = np.sort(known)[len(known) // 2] if len(known) else every or np.nan
             self.period[mine] = np.where(np.isnan(own), usual, own)
+            guessed = mine & ~self.register & ~survey.marked & (self._interval == 0)
+            slower = self.period > SLOWER * known.min(initial=np.inf)
+            for row in np.flatnonzero(guessed & (slower if len(known) else bool(every)))[:1]:
+                meter, span = self._file.meters[row], duration_text(self.period[row])
+                why = "though others here come more often" if len(known) else "as in --every"
+                cause = f"each energy of {meter.name or meter.location} is taken to be of {span}"
+                advice = "if it is not, add a column interval_seconds"
+                warn(f"{cause}, {why}; {advice}", meter.file, meter.line)
         if self.energy.any() or self._offset.any():
             self._check()
 

@@ -101,6 +101,10 @@ class Survey:
         period, mean = np.full(len(self.size), np.nan), sums[first] / counts[first]
         usual = _USUAL_SECONDS[np.abs(np.log(mean[:, None] / _USUAL_SECONDS)).argmin(axis=1)]
         period[meters] = np.where(np.abs(mean / usual - 1) < _JITTER, usual, mean.round(6))
+        # A position that is sent when it changes has no period.
+        gaps = np.bincount((keys // _BINS).astype(np.intp), counts)[meters]
+        irregular = (counts[first] <= gaps / 2) | ((self.rises + self.falls)[meters] >= gaps)
+        period[meters[irregular & ~self._measuring[meters]]] = np.nan
         return period
 
     def ragged(self) -> tuple[int, float, Rows] | None:

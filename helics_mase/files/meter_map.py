@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from helics_mase.files.units import Unit, read_unit
 
 _REQUIRED = ("meter", "kind", "location")
 _NUMBERS = ("sigma", "scale", "interval_seconds")
+_APPARENT = re.compile(r"(?<![a-z0-9])[km]vah?(?![a-z0-9])|(?<=[(\[])vah?(?=[)\]])", re.IGNORECASE)
 
 
 class Meter(NamedTuple):
@@ -96,6 +98,15 @@ class MeterMap:
         if len(listed) > 1:
             cause = f"meter {name!r} has several rows, and {heading.file} has no unit to choose by"
             raise InputError(cause, meter.file, listed[1].line)
+        if meter.kind in ("tap", "closed") and unit and not heading.sure and unit.name != "step":
+            unit = None  # a word of its name, such as a bank's size
+        if (
+            not (unit or meter.unit)
+            and meter.kind.endswith(("kw", "kvar"))
+            and (apparent := _APPARENT.search(name))
+        ):
+            cause = f"meter {name!r} looks to be in {apparent[0]}, which cannot be used"
+            raise InputError(f"{cause}; drop its row, or give its unit", meter.file, meter.line)
         if unit and meter.unit and meter.scale == 1 and unit[1:4] != meter.unit[1:4]:
             cause = (
                 f"meter {name!r} is in {meter.unit.name} here, but {unit.name} in {heading.file}"

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import gzip
+import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from helics_mase.arrays import Floats, Ints
+from helics_mase.errors import InputError
 from helics_mase.files.output import cell, replacing
 
 _GROUP_ROWS = 250_000  # of a Parquet file; as many are held in memory
@@ -119,10 +122,17 @@ class _Parquet(Series):
 def open_series(
     path: Path, key: str, names: Sequence[str], formats: Mapping[str, str]
 ) -> Iterator[Series]:
-    """Parquet if the name ends so, and otherwise CSV. NaN is an empty cell."""
-    binary = path.suffix.lower() in (".parquet", ".pq")
-    series = (_Parquet if binary else _Csv)(key, names, formats)
-    with replacing(path, binary) as stream:
+    """Parquet or gzipped CSV if the name ends so, and otherwise CSV. NaN is an empty cell."""
+    suffix = path.suffix.lower()
+    if suffix in (".xlsx", ".xls", ".ods", ".zip"):
+        raise InputError(f"{suffix} cannot be written; use .csv, .csv.gz or .parquet", path)
+    is_parquet = suffix in (".parquet", ".pq")
+    series = (_Parquet if is_parquet else _Csv)(key, names, formats)
+    with ExitStack() as stack:
+        stream = stack.enter_context(replacing(path, is_parquet or suffix == ".gz"))
+        if suffix == ".gz":
+            packed = gzip.GzipFile(path.stem, "wb", compresslevel=1, fileobj=stream)
+            stream = stack.enter_context(io.TextIOWrapper(packed, "utf-8", "replace", ""))
         series.start(stream)
         try:
             yield series

@@ -147,6 +147,10 @@ class AreaMemory:
         self._state.energise(no_load_voltage)
         self._state.voltage, self._state.power = voltage, power
 
+    def last_heard(self, channel: str) -> float:
+        self._follow_channels()
+        return float(self.stamps.time[self.stamps.names == channel.lower()].max(initial=NEVER))
+
     # What the field model asks.
 
     def recall_powers(self) -> Learnt | None:
@@ -180,6 +184,8 @@ class AreaMemory:
         at, prior = np.flatnonzero(self._read), readings.prior.flat
         self._samples = self._late_samples(now)
         self.stamps.time[readings.power_rows] = now
+        told = readings.position_rows[~np.isnan(readings.value[readings.position_rows])]
+        self.stamps.time[told] = now - readings.lag[told]
         late = list(self._samples)
         self._samples[now] = Sample(at, prior.pseudo[at], prior.variance[at])
         return Arrivals(late, len(at), state.optimality.voltage is None)

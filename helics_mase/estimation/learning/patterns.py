@@ -81,7 +81,11 @@ class Patterns(Records):
         learnt = self.variance * (early * self.daily_variance[a] + late * self.daily_variance[b])
         outdated = np.minimum(np.abs(time - self.taught) / _OUTDATED, 3) * (self.hours > 0)
         unseen = OWN_SCATTER * 6 / (6 + self.hours)
-        return np.maximum(learnt * (1 + outdated), (unseen**2 + outdated / 100) * size**2) + 1e-8
+        least = (unseen**2 + outdated / 100) * size**2
+        if self._is_pv.any():  # whose nights say nothing of its days
+            days = early * self.days[a] + late * self.days[b]
+            least += self._is_pv * (OWN_SCATTER / (1 + 8 * days) * np.clip(1 - size, 0, 1)) ** 2
+        return np.maximum(learnt * (1 + outdated), least) + 1e-8
 
     def loadings(self, size: Floats) -> Floats:
         """(levels, states), where `size` is each state's usual power."""

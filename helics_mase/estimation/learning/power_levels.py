@@ -24,6 +24,8 @@ SECONDS = 0.25 * 4.0 ** np.arange(13)  # how long a deviation may last, up to se
 _FIRST_SIGMA = 0.5
 _LEAST_SIGMA = np.zeros(LEVELS)
 _LEAST_SIGMA[[LOADS, SUN]] = 0.1, 0.3
+_FURTHEST = np.full(LEVELS, 10.0)  # a level is a share of the usual power, which may be near zero
+_FURTHEST[SUN] = 1.5
 _DISCOUNT = 0.98  # of the levels' scores at each time, so that they follow the weather
 _POOLED = 20_000  # about how many readings the pooled scores span, and at least ten times' worth
 _WHITE = 0.7  # readings that jitter by less of their stated variance have errors that last
@@ -88,6 +90,7 @@ class PowerLevels(Records):
         gain = 1 - np.diag(covariance) / before.spread
         seen, gain = gain > 1e-6, np.maximum(gain, 1e-6)
         shown, noise = before.value + covariance @ found.pull / gain, np.diag(covariance) / gain
+        shown = np.clip(shown, -_FURTHEST, _FURTHEST)
 
         kept = self._kept(time)
         value, variance = kept * self.value, kept**2 * self.variance + (1 - kept**2) * before.spread
