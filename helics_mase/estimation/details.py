@@ -110,7 +110,10 @@ class AreaDetails:
         whole = readings.power_scale == 1
         rows, at = readings.power_rows[whole], readings.power_state[whole]
         found[rows, 0] = readings.value[rows] - state.delivered.reshape(-1)[at]
-        found[rows, 1] = np.sqrt(readings.power_variance[whole])
+        # The field model takes no reading as more precise than its last digit.
+        found[rows, 1] = np.sqrt(
+            np.maximum(readings.power_variance[whole], state.x_prior.variance[at])
+        )
         return found
 
 
