@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
+from helics_mase.cli.options import FILE, every_option, meters_option
 
 
 @click.command()
@@ -15,16 +15,16 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("--areas", type=int, metavar="K", help="Default: the scenario's, or else up to 4.")
 @click.option(
     "--readings",
-    type=_FILE,
+    type=FILE,
     multiple=True,
     metavar="FILE",
     help="Take the measurements from this file, and say what was understood. It may be repeated.",
 )
-@click.option("--meters", type=_FILE, metavar="MAP", help="The readings' meter map.")
-@click.option("--every", metavar="T", help="Gather the readings onto times this far apart.")
+@meters_option
+@every_option
 @click.option(
     "--draft",
-    type=_FILE,
+    type=FILE,
     metavar="MAP",
     help="Where to draft a map, if the readings need one.  [default: <readings stem>.meters.csv]",
 )
@@ -77,8 +77,8 @@ def inspect(
 @click.command()
 @click.argument("feeder")
 @click.option("--meters", type=int, required=True, metavar="N", help="How many meters to add.")
-@click.option("--out", type=_FILE, required=True, metavar="CSV", help="The list to write.")
-@click.option("--existing", type=_FILE, metavar="CSV", help="A list of the meters already there.")
+@click.option("--out", type=FILE, required=True, metavar="CSV", help="The list to write.")
+@click.option("--existing", type=FILE, metavar="CSV", help="A list of the meters already there.")
 @click.option("--meter-sigma", default=0.01, show_default=True, help="Each meter's sigma, in pu.")
 def place(feeder: str, meters: int, out: Path, existing: Path | None, meter_sigma: float) -> None:
     """Choose the nodes where voltage meters help most.
@@ -130,9 +130,7 @@ def place(feeder: str, meters: int, out: Path, existing: Path | None, meter_sigm
 @click.option("--trials", type=int, metavar="N", help="Default: 100.")
 @click.option("--seed", type=int, metavar="N", help="The same seed gives the same errors.")
 @click.option("--meters", type=int, metavar="N", help="Random meters. Default: 3.6 % of the nodes.")
-@click.option(
-    "--meter-list", type=_FILE, metavar="CSV", help="Fixed meters, as `place` lists them."
-)
+@click.option("--meter-list", type=FILE, metavar="CSV", help="Fixed meters, as `place` lists them.")
 @click.option("--meter-sigma", type=float, metavar="SHARE", help="Meter noise. Default: 0.01.")
 @click.option("--pseudo-sigma", type=float, metavar="SHARE", help="Load noise. Default: 0.5.")
 @click.option("--loading", type=float, metavar="SHARE", help="Of the rated load. Default: 0.7.")

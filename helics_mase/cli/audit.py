@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
+from helics_mase.cli.options import FILE, meters_option
 
 
 def _a_number(context: click.Context, option: click.Parameter, value: float) -> float:
@@ -18,16 +18,11 @@ def _a_number(context: click.Context, option: click.Parameter, value: float) -> 
 
 @click.command()
 @click.argument("feeder")
-@click.argument("readings", type=_FILE, nargs=-1, required=True)
-@click.option(
-    "--meters",
-    type=_FILE,
-    metavar="MAP",
-    help="A table of meter,kind,location that says what each column or meter id is.",
-)
+@click.argument("readings", type=FILE, nargs=-1, required=True)
+@meters_option
 @click.option(
     "--out",
-    type=_FILE,
+    type=FILE,
     default="audit.csv",
     show_default=True,
     metavar="CSV",
@@ -35,13 +30,13 @@ def _a_number(context: click.Context, option: click.Parameter, value: float) -> 
 )
 @click.option(
     "--edits",
-    type=_FILE,
+    type=FILE,
     metavar="DSS",
     help="The OpenDSS edits to write.  [default: <out stem>.dss, beside the table]",
 )
 @click.option(
     "--unchecked",
-    type=_FILE,
+    type=FILE,
     metavar="CSV",
     help="Also write the whole list of what could not be checked.",
 )

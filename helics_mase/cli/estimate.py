@@ -8,47 +8,36 @@ from typing import Any
 import click
 
 from helics_mase.cli.federation import METHOD
+from helics_mase.cli.options import FILE, every_option, meters_option
 from helics_mase.errors import RunError
 
 
 @click.command()
 @click.argument("feeder")
-@click.argument(
-    "readings", nargs=-1, required=True, type=click.Path(dir_okay=False, path_type=Path)
-)
+@click.argument("readings", nargs=-1, required=True, type=FILE)
 @click.option(
     "--out",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     required=True,
     metavar="FILE",
     help="The file to write: time,node,v_pu,angle_deg. It is CSV, unless it ends in .parquet.",
 )
 @click.option(
     "--elements",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     metavar="FILE",
     help="Also write each load's and generator's power, and each line's and transformer's current "
     "and loading.",
 )
 @click.option(
     "--report",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     metavar="HTML",
     help="Also write a page with maps, curves, likely overloads and violations, and the meters' "
     "residuals.",
 )
-@click.option(
-    "--meters",
-    type=click.Path(dir_okay=False, path_type=Path),
-    metavar="MAP",
-    help="A table of meter,kind,location that says what each column or meter id is. `inspect "
-    "--readings` drafts one.",
-)
-@click.option(
-    "--every",
-    metavar="T",
-    help="Gather the readings onto times this far apart, such as 15min.",
-)
+@meters_option
+@every_option
 @click.option(
     "--areas",
     type=click.IntRange(min=0),
@@ -72,7 +61,7 @@ from helics_mase.errors import RunError
 )
 @click.option(
     "--state",
-    type=click.Path(dir_okay=False, path_type=Path),
+    type=FILE,
     metavar="FILE",
     help="With --learn: go on from this file if it exists, and save to it.",
 )

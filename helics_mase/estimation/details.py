@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, Ints, sum_by
+from helics_mase.arrays import Complexes, Floats, complex_sum_by, sum_by
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.kinds import TINY
 from helics_mase.estimation.unknowns import IMPEDANCE
@@ -47,8 +47,8 @@ class AreaDetails:
         admittance, count = state.admittance, len(branches.names)
         y = admittance.y + (admittance.line_scale - 1) * admittance.series
         voltage = np.where(branches.node == GROUND, 0, state.voltage[branches.node])
-        current = _add(self._row, y * voltage[self._column], len(voltage))
-        power = _add(self._branch, voltage * current.conj() * self._first, count)
+        current = complex_sum_by(self._row, y * voltage[self._column], len(voltage))
+        power = complex_sum_by(self._branch, voltage * current.conj() * self._first, count)
         amperes = np.abs(current) / self._kv * self._first
         most = np.lexsort((amperes, self._branch))[branches.node_start[1:] - 1]
         flow = np.column_stack([power.real, power.imag, amperes[most]])
@@ -74,7 +74,7 @@ class AreaDetails:
         """Of the quantity of each branch that changes by Σ Re(conj(by_v) dV + conj(by_i) dI)."""
         state, branches = self._state, self._state.network.branches
         admittance, unknowns, count = state.admittance, state.unknowns, len(branches.names)
-        by_end = by_v + _add(self._column, y.conj() * by_i[self._row], len(voltage))
+        by_end = by_v + complex_sum_by(self._column, y.conj() * by_i[self._row], len(voltage))
         by_entry = by_i[self._row].conj() * voltage[self._column]
         by_position = [
             (by_entry[admittance.start[b] : admittance.start[b + 1]] @ admittance.slope(b).ravel())
@@ -115,7 +115,3 @@ class AreaDetails:
             np.maximum(readings.power_variance[whole], state.x_prior.variance[at])
         )
         return found
-
-
-def _add(index: Ints, values: Complexes, count: int) -> Complexes:
-    return sum_by(index, values.real, count) + 1j * sum_by(index, values.imag, count)

@@ -152,9 +152,10 @@ class Estimator:
             self.write_state(stream)
 
     def write_state(self, stream: IO[bytes]) -> None:
-        memories = [area.memory.tables() for area in self._areas if self._filter]
+        pooled = self._filter.records()
+        memories = [area.memory.tables() for area in self._areas]
         tables = {key: joined([each[key] for each in memories]) for key in memories[0]}
-        tables |= {key: records.export() for key, records in self._filter.records().items()}
+        tables |= {key: records.export() for key, records in pooled.items()}
         known = self._roster.channels
         tables["channels"] = {key: np.array(vars(known)[key], str) for key in vars(known)}
         tables["feeder"] = {"fingerprint": np.array(state_file.fingerprint(self.network))}

@@ -15,7 +15,8 @@ from helics_mase.exports.survey import SLOWER, Survey
 from helics_mase.files.meter_map import Meter
 from helics_mase.files.readings import ReadingsFile
 from helics_mase.files.times import duration_text
-from helics_mase.network.model import GROUND, Network
+from helics_mase.network.model import Network
+from helics_mase.network.no_load import impedance
 
 _PLAUSIBLE = (0.75, 1.25)  # of the nominal voltage
 _LONG_RISE = 24  # readings; no load's interval energy climbs so long without one fall
@@ -26,7 +27,7 @@ def doubt_values(file: ReadingsFile, network: Network, survey: Survey, units: Co
     size, ratings = survey.size * np.abs(units.factor), _ratings(network)
     total = float(ratings.sum())
     pairs = any(site.table == "node" and site.parts for site in units.sites)
-    unloaded = _no_load_voltage(network) if pairs else None
+    unloaded = impedance(network)(network.source_current) if pairs else None
     only_rises = (survey.rises >= 1) & (survey.falls <= survey.rises // _LONG_RISE)
     interval_energy = units.energy & ~units.register
     all_rise = (only_rises | (survey.falls == 0))[interval_energy].all()
@@ -74,17 +75,6 @@ def _name(meter: Meter) -> str:
 
 def _ratings(network: Network) -> Floats:
     return np.maximum(np.hypot(*network.injections.rated.T), network.injections.nameplate[:, 1])
-
-
-def _no_load_voltage(network: Network) -> Complexes:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    one, other, y = network.branches.entries()
-    kept, count = (one != GROUND) & (other != GROUND), len(network.nodes)
-    matrix = sparse.csc_array((y[kept], (one[kept], other[kept])), (count, count))
-    leak = sparse.identity(count, format="csc") * 1e-6  # holds dead and ungrounded nodes
-    return splu(sparse.csc_array(matrix + leak)).solve(network.source_current)
 
 
 def _voltage(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, Ints, sum_by
+from helics_mase.arrays import Complexes, Floats, Ints, complex_sum_by
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.elements import VoltageModels, own_voltage, terminal_currents
 from helics_mase.network.model import GROUND, Network, offsets
@@ -153,5 +153,4 @@ def _place(network: Network, node: int) -> str:
 
 def _total(nodes: Ints, values: Complexes | Floats, count: int) -> Complexes:
     """Sums by node, with ground last."""
-    nodes = nodes % count
-    return sum_by(nodes, values.real, count) + 1j * sum_by(nodes, values.imag, count)
+    return complex_sum_by(nodes % count, values, count)

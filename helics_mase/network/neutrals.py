@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from dss import IDSS
 
-from helics_mase.arrays import Complexes, sum_by
-from helics_mase.errors import InputError, MaseWarning
+from helics_mase.arrays import Complexes, complex_sum_by
+from helics_mase.errors import InputError, MaseWarning, some
 from helics_mase.network.model import GROUND, Network
 from helics_mase.network.no_load import LIVE_PU, islands, reached
 from helics_mase.network.ungrounded import anchors
@@ -116,8 +116,7 @@ def load_open_phases(network: Network, voltage: Complexes, leg_admittance: Compl
     if not contacts:
         return network
     place, behind = np.array(contacts).T
-    at, drawn = island[legs[dead, 0]], leg_admittance[dead]
-    total = sum_by(at, drawn.real, count) + 1j * sum_by(at, drawn.imag, count)
+    total = complex_sum_by(island[legs[dead, 0]], leg_admittance[dead], count)
     values = branches.y.copy()
     values[place] += total[behind] / np.bincount(behind)[behind]
     return replace(network, branches=replace(branches, y=values))
@@ -136,7 +135,7 @@ def without_return(network: Network) -> str:
     wye = np.unique(injections.leg_element[floats[legs].any(axis=1) & (legs == GROUND).any(axis=1)])
     if not len(wye):
         return ""
-    names = ", ".join(injections.names[wye[:10]]) + f" and {len(wye) - 10:,} more" * (len(wye) > 10)
+    names = some(injections.names[wye].tolist(), 10)
     return (
         f"{names} {'is' if len(wye) == 1 else 'are'} connected to ground on an ungrounded winding; "
         "use conn=delta, or ground the winding"
