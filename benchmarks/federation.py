@@ -13,8 +13,8 @@ from helics_mase.feeders.catalog import resolve
 from helics_mase.network.reader import read_network
 from helics_mase.scenario import load_scenario
 from helics_mase.simulation.circuit import open_grid_circuit
-from helics_mase.simulation.grid import Grid
-from helics_mase.simulation.meters import Meters
+from helics_mase.simulation.grid import TrueGrid
+from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.plan import plan_meters
 
 STEPS, REPEATS = 400, 3
@@ -44,7 +44,7 @@ def simulation(folder):
     circuit = open_grid_circuit(scenario)
     network = read_network(circuit)
     plan = plan_meters(scenario, network, circuit)
-    return network, plan, Grid(scenario, network, plan)
+    return network, plan, TrueGrid(scenario, network, plan)
 
 
 def opendss_alone(folder, tuned):
@@ -132,7 +132,7 @@ def area_ratio(network, plan, readings, method):
 
 def area_times(folder):
     network, plan, grid = simulation(runs.built(folder / "areas", DEFAULT.format(STEPS)))
-    meters = Meters(plan, 0, 1.0)
+    meters = SimulatedMeters(plan, 0, 1.0)
     readings = [meters.read(step, grid.step(step).values) for step in range(1, 61)]
     for method in ("gradient", "newton"):
         ratio = area_ratio(network, plan, readings, method)

@@ -11,9 +11,9 @@ from pathlib import Path
 import psutil
 
 from helics_mase import open_results
-from helics_mase.federation.build import build
-from helics_mase.federation.ports import free_port
+from helics_mase.building.build import build
 from helics_mase.results.rivals import best_rival
+from helics_mase.supervision.ports import free_port
 
 DAY = Path(__file__).parent.parent / "federations" / "combined-day" / "scenario.toml"
 

@@ -8,14 +8,14 @@ from federation import area_ratio, simulation
 
 from helics_mase import Estimator, Settings
 from helics_mase.feeders.synth import write_feeder
-from helics_mase.simulation.meters import Meters
+from helics_mase.simulation.meters import SimulatedMeters
 
 SIZES = (10_000, 100_000)
 
 
 def estimator_alone(home):
     network, plan, grid = simulation(home)
-    meters = Meters(plan, 0, 1.0)
+    meters = SimulatedMeters(plan, 0, 1.0)
     readings = [meters.read(step, grid.step(step).values) for step in range(1, 22)]
 
     def started():

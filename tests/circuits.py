@@ -6,7 +6,7 @@ from helics_mase.network.engine import contained, new_engine
 from helics_mase.network.reader import read_network
 from helics_mase.scenario import load_scenario
 from helics_mase.simulation.circuit import open_grid_circuit
-from helics_mase.simulation.grid import Grid
+from helics_mase.simulation.grid import TrueGrid
 from helics_mase.simulation.plan import plan_meters
 
 EXACT = "set tolerance=1e-10 maxiterations=500 maxcontroliter=200"
@@ -48,7 +48,7 @@ def simulate(master, mode, steps, sun=None, more=""):
     )
     scenario = load_scenario(master.parent)
     network = read_network(open_grid_circuit(scenario))
-    grid = Grid(scenario, network, plan_meters(scenario, network))
+    grid = TrueGrid(scenario, network, plan_meters(scenario, network))
     return network, [grid.step(step + 1).voltage for step in range(steps)]
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import psutil
 
-from helics_mase.federation.build import build
-from helics_mase.federation.create import create
+from helics_mase.building.build import build
+from helics_mase.building.create import create
 
 MASE = [sys.executable, "-m", "helics_mase"]
 HELICS_RUN = [sys.executable, "-m", "helics.cli", "run", "--path"]

@@ -8,7 +8,7 @@ import psutil
 from running import HELICS_RUN, MASE, edit_scenario, end_tree, start
 from running import new_run as plain_run
 
-from helics_mase.federation.build import build
+from helics_mase.building.build import build
 
 ENDLESS = 500_000  # steps
 CONTROLLER = """

@@ -17,9 +17,9 @@ from running import edit_scenario, helics_run, mase
 import helics_mase
 from helics_mase import InputError, open_results
 from helics_mase.federates.manifest import load_manifest
-from helics_mase.federation.ports import free_port
 from helics_mase.network import store
 from helics_mase.network.model import Network
+from helics_mase.supervision.ports import free_port
 
 RELEASED = Path(__file__).parent / "released"
 PU = 1e-7

@@ -12,7 +12,7 @@ import pytest
 from coupling import built, finished, in_process, logs, recorded
 from running import helics_run
 
-from helics_mase.federation.ports import free_port
+from helics_mase.supervision.ports import free_port
 
 S, STEPS = 0.5, 12
 FEEDER = """

@@ -11,8 +11,8 @@ import pytest
 from coupling import ROOT, finished, in_process, logs
 from running import edit_scenario, helics_run
 
-from helics_mase.federation.build import build
-from helics_mase.federation.ports import free_port
+from helics_mase.building.build import build
+from helics_mase.supervision.ports import free_port
 
 EXAMPLES = ROOT / "federations"
 NAMES = sorted(path.parent.name for path in EXAMPLES.glob("*/scenario.toml"))

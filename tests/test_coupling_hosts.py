@@ -12,13 +12,13 @@ import pytest
 from coupling import built, documented, finished, in_process, logs, recorded
 from running import HELICS_RUN, end_tree, finish, helics_run, start
 
+from helics_mase.building.build import build
 from helics_mase.errors import InputError
 from helics_mase.federates.manifest import load_manifest
 from helics_mase.federates.models import AreaModel
-from helics_mase.federation.build import build
-from helics_mase.federation.ports import free_port
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network import store
+from helics_mase.supervision.ports import free_port
 
 HOSTS = documented("hosts.md", "hosts.toml")
 SMALL = 'feeder = "ieee37"\nareas = 2\nsteps = 5\n'

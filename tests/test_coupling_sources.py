@@ -14,16 +14,16 @@ from coupling import built, documented, finished, logs, recorded
 from running import helics_run
 
 from helics_mase.analysis.batch import estimate_file
+from helics_mase.building.build import build
 from helics_mase.channels import Channels
 from helics_mase.cli.federation import build as build_command
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.settings import Settings
 from helics_mase.federates.sources import SourceFeed
-from helics_mase.federation.build import build
-from helics_mase.federation.ports import free_port
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.reader import load_network
+from helics_mase.supervision.ports import free_port
 
 NAN, VOLTS = math.nan, 4800 / math.sqrt(3)  # the base of IEEE 37, to neutral
 CENTRAL = 'feeder = "ieee37"\nareas = 0\n'

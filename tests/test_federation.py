@@ -13,8 +13,8 @@ from test_tracking import run
 from worlds import TINY
 
 from helics_mase import open_results
-from helics_mase.federates.meters import Meters
-from helics_mase.federation.build import build
+from helics_mase.building.build import build
+from helics_mase.federates.meters import SimulatedMeters
 
 
 def voltages(results):
@@ -104,9 +104,11 @@ def test_the_seed_decides_the_run_and_the_number_of_meter_federates_does_not(tmp
 
 
 def test_no_estimate_changes_with_the_truth_when_the_readings_are_held(tmp_path, monkeypatch):
-    readings, read = {}, Meters.read
+    readings, read = {}, SimulatedMeters.read
     monkeypatch.setattr(
-        Meters, "read", lambda self, step, true: readings.setdefault(step, read(self, step, true))
+        SimulatedMeters,
+        "read",
+        lambda self, step, true: readings.setdefault(step, read(self, step, true)),
     )
     one = run(new_run(tmp_path / "one", TINY / "tie.dss", steps=5))
     other = run(

@@ -19,10 +19,10 @@ from helics_mase import Settings, open_results
 from helics_mase.errors import MaseWarning
 from helics_mase.estimation.estimate import Finding
 from helics_mase.federates.helics_link import HelicsLink
-from helics_mase.federates.post import Post
-from helics_mase.federation.ports import free_port
+from helics_mase.federates.messaging import Mailbox
 from helics_mase.results.reader import summary_text
 from helics_mase.scenario import load_scenario, render
+from helics_mase.supervision.ports import free_port
 
 FOUND = (
     Finding("load_level", "", 0.75, 0.05),
@@ -141,7 +141,7 @@ def test_coverage_is_the_share_within_196_sigma(tmp_path):
 
 
 def test_findings_go_from_the_dsos_message_to_the_results(tmp_path, monkeypatch):
-    send = Post.send
+    send = Mailbox.send
 
     def with_findings(self, to, kind, content):
         if kind == "estimate":
@@ -149,7 +149,7 @@ def test_findings_go_from_the_dsos_message_to_the_results(tmp_path, monkeypatch)
             content["estimate"] |= {"field_model": bool(found), "model": [*map(astuple, found)]}
         send(self, to, kind, content)
 
-    monkeypatch.setattr(Post, "send", with_findings)
+    monkeypatch.setattr(Mailbox, "send", with_findings)
     results = run(new_run(tmp_path, "ieee37", steps=3))
     rows = ["load_level,,0.75,0.05", 'tap,"\'=Transformer.a,""b""",1.0125,']
     assert (results.folder / "model.csv").read_text().splitlines() == [
@@ -179,9 +179,7 @@ def test_results_from_before_these_scores_open_whole(tmp_path):
 
 def test_a_topic_that_the_config_lacks_is_not_published(monkeypatch):
     sent = []
-    monkeypatch.setattr(
-        "helics_mase.federates.helics_api.publish_string", lambda *a: sent.append(a)
-    )
+    monkeypatch.setattr("helics_mase.federates.helics.publish_string", lambda *a: sent.append(a))
     link = HelicsLink("dso", None)
     link._federate, link._publications = object(), {"status": "handle"}  # as after joining
     link.publish("model", "{}"), link.publish("status", "{}")

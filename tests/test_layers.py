@@ -21,12 +21,13 @@ LAYERS = [
     "analysis",
     "audit",
     "federates",
-    "federation",
+    "supervision",
+    "building",
     "oedisi",
     "cli",
 ]
 ONLY_IN = {
-    "helics": {"federates", "federation", "oedisi"},
+    "helics": {"oedisi"},
     "dss": {"network", "simulation"},
     "dss_python_backend": {"network", "simulation"},
     "click": {"cli"},

@@ -8,8 +8,8 @@ from running import helics_run
 from test_estimate_command import write
 from worlds import TINY
 
-from helics_mase.federation.ports import free_port
 from helics_mase.feeders.synth import write_feeder
+from helics_mase.supervision.ports import free_port
 
 CONTROLLED = RURAL.with_name("rural.dss")
 METERS = '[[meters]]\nkind = "v_pu"\nshare = 0.2\nsigma = {}\ncalibration = {}\n'

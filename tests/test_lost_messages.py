@@ -17,8 +17,8 @@ from test_tracking import MANY_METERS, run
 from worlds import METHODS, TINY, tiny
 
 from helics_mase import RunError
+from helics_mase.building.build import build
 from helics_mase.federates import in_process, wire
-from helics_mase.federation.build import build
 
 QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 

@@ -14,8 +14,8 @@ import pytest
 from click.testing import CliRunner
 
 from helics_mase.cli import main
-from helics_mase.federation.ports import free_port
 from helics_mase.oedisi.definition import SHIPPED
+from helics_mase.supervision.ports import free_port
 
 types = pytest.importorskip("oedisi.types.data_types", reason="needs the oedisi extra")
 

@@ -15,8 +15,8 @@ from helics_mase.network.reader import read_network
 from helics_mase.scenario import load_scenario
 from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.feedback import OpenDssModel
-from helics_mase.simulation.grid import Grid
-from helics_mase.simulation.meters import Meters
+from helics_mase.simulation.grid import TrueGrid
+from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.plan import MeterPlan, plan_meters
 
 FEEDERS = Path(__file__).parent / "feeders"
@@ -29,7 +29,7 @@ class World:
     scenario: object
     network: object
     plan: MeterPlan
-    grid: Grid
+    grid: TrueGrid
     done: int = 0
 
     def run(self, steps=1):
@@ -40,7 +40,7 @@ class World:
 
     def read(self, steps):
         """True values, readings and sigmas of a run from its start."""
-        meters = Meters(self.plan, self.scenario.seed, self.scenario.step_seconds)
+        meters = SimulatedMeters(self.plan, self.scenario.seed, self.scenario.step_seconds)
         true = self.run(steps)
         value, sigma = zip(*(meters.read(n + 1, row) for n, row in enumerate(true)), strict=True)
         return true, np.array(value), np.array(sigma)
@@ -70,7 +70,7 @@ def world(tmp_path):
         network = read_network(open_grid_circuit(scenario))
         store.save(tmp_path / "plan.npz", plan_meters(scenario, network))
         plan = store.load(tmp_path / "plan.npz", MeterPlan)
-        return World(scenario, network, plan, Grid(scenario, network, plan))
+        return World(scenario, network, plan, TrueGrid(scenario, network, plan))
 
     return make
 
@@ -402,7 +402,7 @@ def test_the_default_noise_is_the_papers(world):
 
 def test_pseudo_errors_can_persist_and_be_shared(world):
     plan = world("tie", "[pseudo]\npersistence_seconds = 10\nshared = 0.6\nneighbours = 8").plan
-    meters, ones = Meters(plan, 0, 1.0), np.ones(len(plan.kinds))
+    meters, ones = SimulatedMeters(plan, 0, 1.0), np.ones(len(plan.kinds))
     rows = np.flatnonzero(plan.kinds == "p_kw")
     error = np.array([meters.read(k, ones)[0][rows] - 1 for k in range(1, 4000)])
     assert error.std() == pytest.approx(0.5, rel=0.1)

@@ -10,10 +10,10 @@ from coupling import in_process
 from test_simulation import FEEDERS, world  # noqa: F401
 
 from helics_mase.errors import InputError
-from helics_mase.federates.post import Post
+from helics_mase.federates.messaging import Mailbox
 from helics_mase.network import store
 from helics_mase.simulation.meter_plan import MeterPlan
-from helics_mase.simulation.meters import Meters
+from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.reporting import Delays
 
 # ruff: noqa: F811
@@ -42,7 +42,7 @@ def test_a_delay_alone_gives_the_same_readings_later(world):
 
 def test_a_missed_step_loses_only_the_reading_that_was_due_then(world):
     run = world("tie", EXACT.format("p_kw") + "interval_seconds = 3\ndelay_seconds = 1")
-    meters, row = Meters(run.plan, 0, 1.0), -1
+    meters, row = SimulatedMeters(run.plan, 0, 1.0), -1
     steps = [1, 2, 3, 5, 6, 7]
     read = [meters.read(step, np.full(len(run.plan.kinds), step))[0][row] for step in steps]
     assert read == pytest.approx([np.nan] * 5 + [5.5], nan_ok=True)
@@ -88,14 +88,14 @@ def test_a_voltmeter_at_a_load_reads_across_each_of_its_phases(world):
 def test_the_manuals_tables_send_each_readings_age_and_interval(tmp_path, monkeypatch):
     manual = (TESTS.parent / "docs" / "simulation.md").read_text(encoding="utf-8")
     tables = re.search(r"### Smart meters.*?```toml\n(.*?)```", manual, re.DOTALL)[1]
-    sent, send = {}, Post.send
+    sent, send = {}, Mailbox.send
 
     def listening(self, to, kind, content):
         if kind == "readings":
             sent[self.step] = content
         send(self, to, kind, content)
 
-    monkeypatch.setattr(Post, "send", listening)
+    monkeypatch.setattr(Mailbox, "send", listening)
     text = f"feeder = '{FEEDERS / 'tie.dss'}'\nareas = 0\nsteps = 4\nstep_seconds = 300\n"
     text += "[[meters]]\ncount = 3\n"
     in_process(tmp_path / "prompt", text)
@@ -112,7 +112,7 @@ def test_the_manuals_tables_send_each_readings_age_and_interval(tmp_path, monkey
 def test_a_plan_stored_before_smart_meters_has_none():
     plan = store.load(TESTS / "released/federation/model/meters.npz", MeterPlan)
     assert plan.calibration.tolist() == [0] * len(plan.kinds)
-    assert Meters(plan, 0, 1.0).timing == {}
+    assert SimulatedMeters(plan, 0, 1.0).timing == {}
 
 
 @pytest.mark.parametrize(

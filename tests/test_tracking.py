@@ -6,8 +6,8 @@ from running import edit_scenario, new_run
 from worlds import METHODS, TINY, tiny
 
 from helics_mase import Estimator, Settings, open_results
+from helics_mase.building.prepare import ensure_built
 from helics_mase.federates.in_process import run_in_process
-from helics_mase.federation.prepare import ensure_built
 
 
 def run(folder, *edits):

@@ -27,7 +27,7 @@ def demo(out: Path) -> None:
     Example:
       helics-mase demo --out demo
     """
-    from helics_mase.federation.create import create
+    from helics_mase.building.create import create
     from helics_mase.results.report import write_report
 
     _say_built(*create("ieee37", out, areas=3, steps=300))
@@ -75,7 +75,7 @@ def init(feeder: str, out: Path, **options: Any) -> None:
       helics-mase init my_feeder.dss --out run --areas 4 --steps 600
       helics-mase init my_feeder.dss --out field --field
     """
-    from helics_mase.federation.create import create
+    from helics_mase.building.create import create
 
     _say_built(*create(feeder, out, **options))
     click.echo(f"Edit {out / 'scenario.toml'} if you like, then: helics-mase run {out}")
@@ -97,8 +97,8 @@ def build(folder: Path, join: Path | None) -> None:
       helics-mase build run
       helics run --path run/federation.json
     """
-    from helics_mase.federation.build import build as build_folder
-    from helics_mase.federation.joining import advice, find_theirs
+    from helics_mase.building.build import build as build_folder
+    from helics_mase.building.joining import advice, find_theirs
 
     manifest, parts = build_folder(folder, join)
     _say_built(manifest, parts)
@@ -139,10 +139,10 @@ def federate(name: str, folder: Path, prepare: bool) -> None:
       helics-mase federate ams1 --folder run
     """
     from helics_mase.federates.manifest import load_manifest
-    from helics_mase.federation.process import run_process
+    from helics_mase.supervision.process import run_process
 
     if prepare:
-        from helics_mase.federation.prepare import build_once
+        from helics_mase.building.prepare import build_once
 
         build_once(folder)
     run_process(name, load_manifest(folder))
@@ -156,9 +156,9 @@ def _say_built(manifest: Manifest, parts: Partition) -> None:
 
 
 def _run(folder: Path, in_process: bool, max_error: float | None) -> None:
+    from helics_mase.building.prepare import ensure_built
     from helics_mase.cli.progress import StepBar
-    from helics_mase.federation.launch import launch
-    from helics_mase.federation.prepare import ensure_built
+    from helics_mase.supervision.launch import launch
 
     manifest = ensure_built(folder)
     with closing(StepBar(manifest.steps)) as bar:

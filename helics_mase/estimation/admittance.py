@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints, sum_by
-from helics_mase.estimation.block_lu import compiled
+from helics_mase.compiling import compiled
 from helics_mase.network.model import GROUND, Network, offsets, ranges
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats
+from helics_mase.compiling import compiled
 from helics_mase.estimation.admittance import Admittance
-from helics_mase.estimation.block_lu import Pattern, compiled
+from helics_mase.estimation.block_lu import Pattern
 from helics_mase.estimation.boundary import AnyOf
 from helics_mase.estimation.injections import Elements, Prior
 from helics_mase.estimation.jacobian import System, couplings

@@ -11,13 +11,12 @@ compiled code.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from helics_mase.arrays import Floats, Ints
+from helics_mase.compiling import compiled, inlined
 from helics_mase.network.model import offsets
 
 
@@ -183,8 +182,6 @@ def conjugate_blocks(factor: np.ndarray) -> Floats:
 
 
 Shape = tuple[int, ...]
-compiled: Callable[[Any], Any] = njit(cache=True, error_model="numpy", fastmath={"contract"})
-_inlined: Callable[[Any], Any] = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
 
@@ -222,18 +219,18 @@ def _fill(start: Ints, row: Ints) -> tuple[Ints, Ints]:
     return new_start, new_row[: new_start[count]]
 
 
-@_inlined
+@inlined
 def _load(b: int, x: Floats, at: int, stride: int) -> Any:
     return x[_U(at)], x[_U(at + stride)], x[_U(at + (b - 2) * stride)], x[_U(at + (b - 1) * stride)]
 
 
-@_inlined
+@inlined
 def _dot(b: int, u: Any, v: Any) -> float:
     half = u[0] * v[0] + u[1] * v[1]
     return half if b == 2 else half + (u[2] * v[2] + u[3] * v[3])
 
 
-@_inlined
+@inlined
 def _add_product(
     shape: Shape, out: Floats, o: int, sign: float, x: Floats, i: int, y: Floats, k: int, t: bool
 ) -> None:
@@ -247,14 +244,14 @@ def _add_product(
             out[_U((o * b + r) * b + c)] += sign * _dot(b, left, right)
 
 
-@_inlined
+@inlined
 def _transpose(b: int, out: Floats, m: Floats, j: int) -> None:
     for r in range(b):
         for c in range(b):
             out[_U(c * b + r)] = m[_U((j * b + r) * b + c)]
 
 
-@_inlined
+@inlined
 def _invert(shape: Shape, m: Floats, j: int, work: Floats) -> None:
     """Invert block j in place. A singular one, on a dead island, becomes zero."""
     b = len(shape)
@@ -409,7 +406,7 @@ def _invert_on_pattern(
             _add_product(shape, z_diagonal, j, -1.0, flipped, 0, z_lower, p, False)
 
 
-@_inlined
+@inlined
 def _form(b: int, w: Floats, i: int, m: Floats, k: int, j: int) -> float:
     """Row i of `w`, times block k of `m`, times row j."""
     total, right = 0.0, _load(b, w, j * b, 1)

@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats
+from helics_mase.compiling import compiled
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.area import AreaState
-from helics_mase.estimation.block_lu import compiled
 from helics_mase.estimation.boundary import Answer, Areas, Rounds, Solving, Sum, Sums
 from helics_mase.estimation.power_flow import DRIFT_PU, AreaFlow, PowerFlow, Sweep
 from helics_mase.estimation.progress import Progress

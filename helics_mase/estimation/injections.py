@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.estimation.block_lu import compiled
+from helics_mase.compiling import compiled
 from helics_mase.network.model import GROUND, Injections, Network, offsets, ranges
 
 _LIVE_PU = 0.3  # an open phase picks up less than this from its neighbours

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.compiling import compiled
 from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.block_lu import (
     BlockMatrix,
     Entries,
     Pattern,
-    compiled,
     complex_blocks,
     conjugate_blocks,
 )

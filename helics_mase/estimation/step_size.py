@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from helics_mase.arrays import Floats
+from helics_mase.compiling import compiled
 from helics_mase.estimation.area import AreaState
-from helics_mase.estimation.block_lu import compiled
 from helics_mase.estimation.boundary import Areas, Peak, Rounds, Solving, Sum, Sums, largest
 from helics_mase.estimation.gradient import AreaGradient
 from helics_mase.estimation.settings import Settings

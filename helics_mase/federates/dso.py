@@ -14,11 +14,11 @@ from helics_mase.estimation.coordinator import Dso
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.power_flow import Simulator
 from helics_mase.federates import clock
+from helics_mase.federates.area_agent import AreaAgent, publish_estimate
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest
+from helics_mase.federates.messaging import Mailbox, parse
 from helics_mase.federates.models import OperatorModel
-from helics_mase.federates.part import Part, publish_estimate
-from helics_mase.federates.post import Post, parse
 from helics_mase.federates.recording import open_recorder
 from helics_mase.network import store
 
@@ -27,12 +27,12 @@ _PATIENT_EVERY = 10  # except once in this many steps
 
 
 def act(link: Link, manifest: Manifest) -> Acting:
-    post = Post(link, manifest)
+    mailbox = Mailbox(link, manifest)
     model = store.load(manifest.model("operator"), OperatorModel)
-    part, layout = Part(post, manifest), model.layout
+    agent, layout = AreaAgent(mailbox, manifest), model.layout
     step_seconds = manifest.step_seconds if manifest.stream else None
     dso = Dso(layout, manifest.settings, step_seconds, _simulator(manifest), model.standby)
-    courier = _Courier(post, manifest, part)
+    courier = _Courier(mailbox, manifest, agent)
     link.publish("nodes", json.dumps(layout.nodes[model.published].tolist()))
     yield 0.0
     with ExitStack() as stack:
@@ -46,8 +46,8 @@ def act(link: Link, manifest: Manifest) -> Acting:
             )
             requests = next(rounds)
             courier.send(requests)  # a step early, so that the areas find it with their readings
-            yield post.at(step, clock.DSO)
-            part.read(step)
+            yield mailbox.at(step, clock.DSO)
+            agent.read(step)
             spent = 0.0
             try:
                 while True:
@@ -74,7 +74,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
                     "rejected": [astuple(rejection) for rejection in estimate.rejected],
                     "model": [astuple(finding) for finding in estimate.model],
                 }
-                post.send("grid", "estimate", {"estimate": fields, "timings": timings})
+                mailbox.send("grid", "estimate", {"estimate": fields, "timings": timings})
 
 
 def _model_json(now: float, estimate: Estimate) -> str:
@@ -89,8 +89,8 @@ def _model_json(now: float, estimate: Estimate) -> str:
 class _Courier:
     """Asks again until an area answers or patience ends, so a lost message changes no number."""
 
-    def __init__(self, post: Post, manifest: Manifest, part: Part) -> None:
-        self._post, self._areas, self._part = post, manifest.areas, part
+    def __init__(self, mailbox: Mailbox, manifest: Manifest, agent: AreaAgent) -> None:
+        self._mailbox, self._areas, self._agent = mailbox, manifest.areas, agent
         self.absent: set[int] = set()
         self._lossy = bool(manifest.faults.drop or manifest.faults.delay)
 
@@ -98,31 +98,31 @@ class _Courier:
         for area, request in requests.items():
             if area:
                 content = vars(request) | {"linger": self._lossy}
-                self._post.send(self._areas[area], "request", content)
+                self._mailbox.send(self._areas[area], "request", content)
 
     def collect(self, requests: dict[int, Request]) -> Generator[float, None, dict[int, Reply]]:
-        post, own = self._post, self._part.answer(requests[0])
+        mailbox, own = self._mailbox, self._agent.answer(requests[0])
         assert own is not None
         replies, missing = {0: own}, {area: r for area, r in requests.items() if area}
-        asked = post.tick - 2 * requests[0].opens_step
-        if missing and post.tick == asked and post.tick < clock.LAST:
-            yield post.at(post.step, post.tick + 2)
+        asked = mailbox.tick - 2 * requests[0].opens_step
+        if missing and mailbox.tick == asked and mailbox.tick < clock.LAST:
+            yield mailbox.at(mailbox.step, mailbox.tick + 2)
         while missing:
-            for message in post.receive("reply"):
+            for message in mailbox.receive("reply"):
                 reply = parse(Reply, message)
                 if reply and reply.area in self._areas and reply.number == own.number:
                     area = self._areas.index(reply.area)
                     if missing.pop(area, None):
                         replies[area] = reply
-            waited, wake = post.tick - asked, clock.next_wake(post.tick, asked)
-            brief = missing.keys() <= self.absent and post.step % _PATIENT_EVERY
+            waited, wake = mailbox.tick - asked, clock.next_wake(mailbox.tick, asked)
+            brief = missing.keys() <= self.absent and mailbox.step % _PATIENT_EVERY
             if not missing or waited > (_BRIEF_TICKS if brief else clock.PATIENCE):
                 break
             if wake > clock.LAST:
                 break
             self._lossy = True
             self.send(missing)
-            yield post.at(post.step, wake)
+            yield mailbox.at(mailbox.step, wake)
         return replies
 
 

@@ -6,28 +6,30 @@ import time
 
 from helics_mase.errors import ConvergenceError
 from helics_mase.federates import clock
+from helics_mase.federates.controls import Controls
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest
+from helics_mase.federates.messaging import Mailbox
 from helics_mase.federates.models import OperatorModel
-from helics_mase.federates.post import Post
 from helics_mase.federates.recording import open_recorder
 from helics_mase.network import store
 from helics_mase.network.model import Network
 from helics_mase.scenario import load_scenario
 from helics_mase.simulation.averages import rival_variants
-from helics_mase.simulation.grid import Grid, Truth
+from helics_mase.simulation.grid import TrueGrid, Truth
 from helics_mase.simulation.meter_plan import MeterPlan
 
 _Solved = tuple[Truth, float]  # and the seconds that it took
 
 
 def act(link: Link, manifest: Manifest) -> Acting:
-    post = Post(link, manifest)
+    mailbox = Mailbox(link, manifest)
     network = store.load(manifest.model("network"), Network)
     plan = store.load(manifest.model("meters"), MeterPlan)
     published = store.load(manifest.model("operator"), OperatorModel).published
     scenario = load_scenario(manifest.home_folder)
-    grid = Grid(scenario, network, plan)
+    grid = TrueGrid(scenario, network, plan)
+    controls = Controls(link, manifest, grid)
 
     def solve(step: int) -> _Solved | ConvergenceError:
         started = time.perf_counter()
@@ -39,23 +41,22 @@ def act(link: Link, manifest: Manifest) -> Acting:
     yield 0.0
     with open_recorder(manifest, rival_variants(plan, scenario.step_seconds)) as recorder:
         scorer = ahead = last = None
-        yield post.at(1, clock.GRID)
+        yield mailbox.at(1, clock.GRID)
         for step in range(1, manifest.steps + 1):
-            estimates, more = post.receive("estimate"), step < manifest.steps
-            set_points = {topic: link.read(topic) for topic in set(manifest.controls)}
-            for control, topic in enumerate(manifest.controls):
-                if set_points[topic] is not None:
-                    grid.command(control, set_points[topic])
+            estimates, more = mailbox.receive("estimate"), step < manifest.steps
+            controls.apply()
             now = ahead or solve(step)
             if not isinstance(now, ConvergenceError):
                 if link.is_heard():
                     link.publish("v_pu", abs(now[0].voltage[published]))
                 for name in manifest.meters:
-                    post.send(name, "truth", {"values": now[0].values})
-                wake = post.at(step + 1, clock.GRID) if more else post.at(step, clock.LAST + 4)
+                    mailbox.send(name, "truth", {"values": now[0].values})
+                wake = (
+                    mailbox.at(step + 1, clock.GRID) if more else mailbox.at(step, clock.LAST + 4)
+                )
                 link.request_early(wake)  # the rest overlaps the estimators' rounds
             if scorer is None:
-                from helics_mase.federates.scorer import Scorer  # here, its import delays nobody
+                from helics_mase.federates.scoring import Scorer  # here, its import delays nobody
 
                 scorer = Scorer(recorder, scenario, network, plan)
             if last is not None:
@@ -65,4 +66,4 @@ def act(link: Link, manifest: Manifest) -> Acting:
             last, ahead = now, solve(step + 1) if more and not manifest.controls else None
             yield wake
         assert scorer is not None and last is not None
-        scorer.score(manifest.steps, *last, post.receive("estimate"))
+        scorer.score(manifest.steps, *last, mailbox.receive("estimate"))

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from helics_mase.errors import InputError, RunError
-from helics_mase.federates import helics_api as api
+from helics_mase.federates import helics as api
 from helics_mase.federates.manifest import Manifest
+from helics_mase.federates.subscriptions import Subscriptions
 
 
 class HelicsLink:
@@ -43,12 +44,9 @@ class HelicsLink:
             item["key"].partition("/")[2]: api.get_publication(federate, item["key"].encode())
             for item in config["publications"]
         }
-        self._inputs = {
-            item["key"]: (api.get_input(federate, index), item["type"])
-            for index, item in enumerate(config["subscriptions"])
-        }
+        self._subscriptions = Subscriptions(federate, config["subscriptions"])
         api.enter_initializing(federate)
-        self._check_topics()
+        self._subscriptions.check()
         for topic, value in self._first_values.items():
             self.publish(topic, value)
         api.enter_executing(federate)
@@ -59,15 +57,6 @@ class HelicsLink:
             return dict(json.loads(path.read_bytes()))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"cannot be read ({error}); run `helics-mase build`", path) from None
-
-    def _check_topics(self) -> None:
-        """HELICS itself only warns of a mistyped subscription, which then reads -1e49 for ever."""
-        if unpublished := [
-            repr(topic)
-            for topic, (handle, _) in self._inputs.items()
-            if not api.input_option(handle, api.OPTION_CONNECTIONS)
-        ]:
-            raise InputError(f"no federate publishes the topic {' or '.join(unpublished)}")
 
     def advance(self, time: float) -> None:
         if self._early:
@@ -117,18 +106,7 @@ class HelicsLink:
             api.publish_vector(self._publications[topic], vector.ctypes.data, len(vector))
 
     def read(self, topic: str) -> Any:
-        handle, kind = self._inputs[topic]
-        if not api.is_updated(handle):
-            return None
-        if kind == "complex":
-            real, imaginary = ctypes.c_double(), ctypes.c_double()
-            api.get_complex(handle, real, imaginary)
-            return complex(real.value, imaginary.value)
-        if kind == "vector":
-            vector, size = np.empty(max(api.vector_size(handle), 1)), ctypes.c_int()
-            api.get_vector(handle, vector.ctypes.data, len(vector), size)
-            return vector[: size.value].tolist()
-        return api.get_double(handle)
+        return self._subscriptions.read(topic)
 
     def abort(self, message: str) -> None:
         """Stop everyone, from any thread. Merely leaving would let them go on with stale values."""

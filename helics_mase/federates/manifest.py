@@ -17,7 +17,7 @@ MODEL, CONFIG, RUNNER, RESULTS = "model", "config", "federation.json", "results"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Faults:
+class MessageFaults:
     """Messages to lose or delay on purpose."""
 
     drop: float
@@ -42,7 +42,7 @@ class Manifest:
     meters: list[str]
     foreign: list[str]
     controls: list[str]  # topics
-    faults: Faults
+    faults: MessageFaults
     realtime: bool
     address: str  # the interface on which this host listens
     port: int
@@ -51,11 +51,17 @@ class Manifest:
     broker_here: bool  # whether this folder's runner file starts the broker
     stall_seconds: float
     start_seconds: float
+    one_process: bool = False
 
     @property
     def ours(self) -> list[str]:
         """The package's own federates."""
         return ["grid"] * (self.readings_from == "grid") + self.meters + self.areas
+
+    @property
+    def processes(self) -> list[str]:
+        """Those of ours that HELICS and the system see. One for all goes by the DSO's name."""
+        return ["dso"] if self.one_process else self.ours
 
     @property
     def stream(self) -> bool:
@@ -85,7 +91,10 @@ def load_manifest(folder: Path) -> Manifest:
             fields["settings"]["model"] = "exact"  # its files lack what the field model needs
         elif version != _BUILD_FORMAT:
             raise InputError(f"format {version} needs a newer helics-mase", path)
-        fields |= {"settings": Settings(**fields["settings"]), "faults": Faults(**fields["faults"])}
+        fields |= {
+            "settings": Settings(**fields["settings"]),
+            "faults": MessageFaults(**fields["faults"]),
+        }
         return Manifest(folder=folder, **fields)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         cause = "is missing" if isinstance(error, FileNotFoundError) else f"is damaged ({error})"

@@ -11,44 +11,44 @@ from helics_mase.channels import Channels
 from helics_mase.federates import clock
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest
+from helics_mase.federates.messaging import Mailbox
 from helics_mase.federates.models import Feed
-from helics_mase.federates.post import Post
 from helics_mase.network import store
 from helics_mase.network.model import Network
 from helics_mase.simulation.meter_plan import MeterPlan
-from helics_mase.simulation.meters import Meters
+from helics_mase.simulation.meters import SimulatedMeters
 
 _Readings = Iterator[dict[str, Floats] | None]  # a message's arrays, over all channels
 
 
 def act(link: Link, manifest: Manifest) -> Acting:
-    post = Post(link, manifest)
+    mailbox = Mailbox(link, manifest)
     feed = store.load(manifest.model("feed"), Feed)
     mine = feed.sender == manifest.meters.index(link.name)
     routes = {
         name: np.flatnonzero(mine & (feed.area == n)) for n, name in enumerate(manifest.areas)
     }
     replaying = manifest.readings_from == "replay"
-    readings = _replayed(manifest, feed.channels) if replaying else _simulated(post, manifest)
+    readings = _replayed(manifest, feed.channels) if replaying else _simulated(mailbox, manifest)
     yield 0.0
     for step in range(1, manifest.steps + 1):
-        yield post.at(step, clock.METERS)
+        yield mailbox.at(step, clock.METERS)
         if (taken := next(readings)) is not None:
             for area, rows in routes.items():
                 if len(rows):
-                    post.send(area, "readings", {key: each[rows] for key, each in taken.items()})
+                    mailbox.send(area, "readings", {key: each[rows] for key, each in taken.items()})
 
 
-def _simulated(post: Post, manifest: Manifest) -> _Readings:
+def _simulated(mailbox: Mailbox, manifest: Manifest) -> _Readings:
     plan = store.load(manifest.model("meters"), MeterPlan)
-    meters = Meters(plan, manifest.seed, manifest.step_seconds)
+    meters = SimulatedMeters(plan, manifest.seed, manifest.step_seconds)
     while True:
-        arrived = post.receive("truth")  # a user's filter may lose it, or make it late
+        arrived = mailbox.receive("truth")  # a user's filter may lose it, or make it late
         truth = max(arrived, key=lambda message: message["step"], default=None)
         if truth is None:
             yield None
         else:
-            value, sigma = meters.read(post.step, truth["content"]["values"])
+            value, sigma = meters.read(mailbox.step, truth["content"]["values"])
             yield {"value": value, "sigma": sigma, **meters.timing}
 
 

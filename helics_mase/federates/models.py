@@ -30,7 +30,7 @@ class Feed:
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class SourceTopics:
     """How the T topics that one area reads from someone else's grid become its C readings."""
 
     topics: Names  # (T,)

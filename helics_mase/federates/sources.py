@@ -11,7 +11,7 @@ from helics_mase.arrays import Floats
 from helics_mase.errors import MaseWarning
 from helics_mase.federates.link import Link
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federates.models import Sources
+from helics_mase.federates.models import SourceTopics
 from helics_mase.limits import UNSET
 from helics_mase.network import store
 from helics_mase.network.model import offsets
@@ -27,7 +27,7 @@ class SourceFeed:
     timing = None
 
     def __init__(self, link: Link, manifest: Manifest) -> None:
-        sources = self._sources = store.load(manifest.model(model_name(link.name)), Sources)
+        sources = self._sources = store.load(manifest.model(model_name(link.name)), SourceTopics)
         self._link, self._step_seconds = link, manifest.step_seconds
         self._topics: list[str] = sources.topics.tolist()
         self._starts: list[int] = offsets(sources.lengths).tolist()

@@ -43,14 +43,14 @@ class Customer:
 
 
 @dataclass(frozen=True)
-class Layout:
+class FeederPlan:
     buses: list[Bus]
     customers: list[Customer]
     regulator: int  # the bus on the regulator's output
     capacitors: tuple[int, int]  # the buses of the switched bank and the fixed one
 
 
-def grow(nodes: int, heading: float, rng: random.Random) -> Layout:
+def grow(nodes: int, heading: float, rng: random.Random) -> FeederPlan:
     """A feeder of exactly `nodes` nodes, not counting the substation's bus."""
     main = max(5, nodes // 40)
     regulator = max(2, main // 3)
@@ -70,7 +70,7 @@ def grow(nodes: int, heading: float, rng: random.Random) -> Layout:
         customers.append(Customer(site, kw, rng.uniform(0.88, 0.94), pv_kw))
 
     capacitors = (regulator - 1, (regulator + main + 1) // 2)
-    return Layout(_stretch(buses, customers), customers, regulator, capacitors)
+    return FeederPlan(_stretch(buses, customers), customers, regulator, capacitors)
 
 
 def _trunk(main: int, regulator: int, total: int, heading: float, rng: random.Random) -> list[Bus]:

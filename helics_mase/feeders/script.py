@@ -6,7 +6,7 @@ import cmath
 import math
 from collections.abc import Iterator
 
-from helics_mase.feeders.layout import KV, LATERAL_OHMS, PHASES, TRUNK_OHMS, Customer, Layout
+from helics_mase.feeders.layout import KV, LATERAL_OHMS, PHASES, TRUNK_OHMS, Customer, FeederPlan
 
 HOUSE_KVA = (10, 15, 25, 37.5, 50, 75)
 BUSINESS_KVA = (75, 150, 300, 500, 750, 1000, 1500, 2000, 2500, 3750)
@@ -49,7 +49,7 @@ def substation_transformer(bus: str, kw: float) -> Iterator[str]:
     yield f"New RegControl.{bus} transformer={bus} {REGULATION} delay=30"
 
 
-def feeder(layout: Layout, name: str, head: str) -> Iterator[str]:
+def feeder(layout: FeederPlan, name: str, head: str) -> Iterator[str]:
     """Everything below the substation bus `head`. Bus 7 of feeder f1 is `f1_7`."""
     for number, bus in enumerate(layout.buses[1:], 1):
         here, parent = f"{name}_{number}", f"{name}_{bus.parent}" if bus.parent else head
@@ -80,7 +80,7 @@ def feeder(layout: Layout, name: str, head: str) -> Iterator[str]:
     )
 
 
-def coordinates(layout: Layout, name: str) -> Iterator[str]:
+def coordinates(layout: FeederPlan, name: str) -> Iterator[str]:
     """Rows of bus, x and y, in metres from the substation."""
     places = [0j]
     for number, bus in enumerate(layout.buses[1:], 1):

@@ -12,8 +12,8 @@ from helics_mase.errors import InputError, Where, warn
 from helics_mase.files.numbers import is_number
 from helics_mase.files.tables import (
     DELIMITERS,
-    Layout,
     Table,
+    TableLayout,
     find_header,
     is_filler,
     is_units,
@@ -47,7 +47,7 @@ class Columns:
     extras: dict[str, int]  # sigma and the interval
 
 
-def find_layout(head: list[str], path: Where, is_mapped: Callable[[str], bool]) -> Layout:
+def find_layout(head: list[str], path: Where, is_mapped: Callable[[str], bool]) -> TableLayout:
     """A header names kind, location and value, or stands above times, or names mapped meters."""
     if layout := find_header(head, _LOCATED):
         return layout
@@ -62,11 +62,11 @@ def find_layout(head: list[str], path: Where, is_mapped: Callable[[str], bool]) 
             if len(names) < 2 or not below or any(map(is_stamp, names)):
                 continue
             if timed := _with_time(names, below[0]):
-                return Layout(delimiter, timed, number, units)
+                return TableLayout(delimiter, timed, number, units)
             if any(map(is_number, below[0])) and (
                 any(map(is_mapped, names)) or {"meter", "value"} <= set(map(str.lower, names))
             ):
-                return Layout(delimiter, tuple(names), number, units)
+                return TableLayout(delimiter, tuple(names), number, units)
     error = missing_header(head, _LOCATED, path)
     raise InputError(
         f"{error.cause}; a table of meters needs a column of times, and rows below it",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from helics_mase import limits
 from helics_mase.errors import InputError, Where
-from helics_mase.files.tables import ONE_COLUMN, Layout, clean, find_header, open_table
+from helics_mase.files.tables import ONE_COLUMN, TableLayout, clean, find_header, open_table
 
 _PADDING = ",;\t "  # a spreadsheet pads every row to its widest
 
@@ -43,7 +43,7 @@ def read_meter_list(path: str | os.PathLike[str]) -> list[tuple[str, int]]:
     return meters
 
 
-def _layout(head: list[str]) -> Layout:
+def _layout(head: list[str]) -> TableLayout:
     layout = find_header(head, ["node"])
     if (
         layout
@@ -55,4 +55,4 @@ def _layout(head: list[str]) -> Layout:
     cells = [clean(line.strip(_PADDING).strip('"')).lower() for line in head]
     headers = [index + 1 for index, cell in enumerate(cells) if cell in ("node", "nodes")]
     names = [index for index, cell in enumerate(cells) if cell and " " not in cell]
-    return Layout(ONE_COLUMN, ("node",), next(iter(headers + names), 0))
+    return TableLayout(ONE_COLUMN, ("node",), next(iter(headers + names), 0))

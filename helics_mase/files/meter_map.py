@@ -17,7 +17,7 @@ from helics_mase.errors import InputError, Where, at, unknown, warn
 from helics_mase.files.headers import note_lookalikes
 from helics_mase.files.meter_lists import node_name
 from helics_mase.files.numbers import Numbers
-from helics_mase.files.tables import Layout, clean, find_header, missing_header, open_table
+from helics_mase.files.tables import TableLayout, clean, find_header, missing_header, open_table
 from helics_mase.files.units import Unit, read_unit
 
 _REQUIRED = ("meter", "kind", "location")
@@ -147,7 +147,7 @@ def read_numbers(
 def read_meter_map(source: Any, kinds: Collection[str]) -> MeterMap:
     """A row with neither kind nor location names no meter, so a draft can be used as it is."""
 
-    def detect(head: list[str], path: Where) -> Layout:
+    def detect(head: list[str], path: Where) -> TableLayout:
         if layout := find_header(head, _REQUIRED):
             return layout
         raise missing_header(head, _REQUIRED, path)

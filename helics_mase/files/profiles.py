@@ -18,8 +18,8 @@ from helics_mase.errors import InputError, MaseWarning
 from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.tables import (
     ONE_COLUMN,
-    Layout,
     Table,
+    TableLayout,
     is_filler,
     is_units,
     open_table,
@@ -106,7 +106,7 @@ def _evenly_spaced(values: NDArray[np.float64]) -> bool:
     return len(steps) > 1 and steps[0] >= 0.5 and np.allclose(steps, steps[0])
 
 
-def _layout(head: list[str], path: Path) -> Layout:
+def _layout(head: list[str], path: Path) -> TableLayout:
     """Find the delimiter by the last lines, which are data, and the header just above the data."""
     filled = [(i, line) for i, line in enumerate(head) if not is_filler([line.strip(",;\t")])]
     sample = [re.sub('"[^"]*"', "0", line).strip(" ") for _, line in filled[-50:]]
@@ -129,8 +129,8 @@ def _layout(head: list[str], path: Path) -> Layout:
         delimiter, width = ONE_COLUMN, 1
     used = sum(map(bool, rows[first][1])) if width > 1 else 1
     if above and sum(map(bool, above)) >= used - 1 and len(above) >= used:
-        return Layout(delimiter, (*above, *[""] * width)[:width], rows[first - 1][0] + 1)
-    return Layout(delimiter, ("",) * width, start)
+        return TableLayout(delimiter, (*above, *[""] * width)[:width], rows[first - 1][0] + 1)
+    return TableLayout(delimiter, ("",) * width, start)
 
 
 def _is_spaced(line: str) -> bool:

@@ -20,7 +20,7 @@ from helics_mase.files.meter_map import Heading, Meter, MeterMap, located, read_
 from helics_mase.files.monitors import MonitorTable, is_monitor
 from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.spill import Rows, Scratch, SortedRows
-from helics_mase.files.tables import Block, Layout, Table, can_reopen, clean, open_table
+from helics_mase.files.tables import Block, Table, TableLayout, can_reopen, clean, open_table
 from helics_mase.files.times import Clock, is_stamp, time_cells
 from helics_mase.files.units import read_unit, unit_named, unit_within
 
@@ -148,7 +148,7 @@ def edges(batch: Rows) -> NDArray[np.intp]:
 
 @contextmanager
 def _open(source: Any, meters: MeterMap) -> Iterator[Table]:
-    def detect(head: list[str], path: Where) -> Layout:
+    def detect(head: list[str], path: Where) -> TableLayout:
         return find_layout(head, path, meters.__contains__)
 
     with open_table(source, limits.MAX_READINGS_BYTES, detect, named=True) as table:

@@ -34,7 +34,7 @@ _COMMENT = re.compile(r"\s*#(?!N/A|NV|[A-Z/0]+[!?]|#+$)")  # but not a spreadshe
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     delimiter: str
     names: tuple[str, ...]  # one for each column
     start: int  # how many lines come before the data
@@ -75,7 +75,7 @@ def is_units(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and all(cell.lower().strip("[]()") in _UNITS for cell in cells)
 
 
-def find_header(head: Sequence[str], wanted: Collection[str]) -> Layout | None:
+def find_header(head: Sequence[str], wanted: Collection[str]) -> TableLayout | None:
     """The first line that names all the wanted columns. Names come back in lower case."""
     for index, line in enumerate(head):
         if not all(name in line.lower() for name in wanted):
@@ -85,7 +85,7 @@ def find_header(head: Sequence[str], wanted: Collection[str]) -> Layout | None:
             if delimiter == " " and len(names) > len(wanted) + 2:
                 continue  # a sentence
             if set(wanted) <= set(names):
-                return Layout(delimiter if len(names) > 1 else ONE_COLUMN, names, index + 1)
+                return TableLayout(delimiter if len(names) > 1 else ONE_COLUMN, names, index + 1)
     return None
 
 
@@ -119,7 +119,7 @@ class Table:
         path: Where,
         stream: io.TextIOWrapper,
         max_bytes: int,
-        detect: Callable[[list[str]], Layout],
+        detect: Callable[[list[str]], TableLayout],
     ) -> None:
         self.path, self._stream, self._max_bytes = path, stream, max_bytes
         self.characters = 0  # read so far
@@ -235,7 +235,7 @@ class Table:
 
 @contextmanager
 def open_table(
-    source: Any, max_bytes: int, detect: Callable[..., Layout], named: bool = False
+    source: Any, max_bytes: int, detect: Callable[..., TableLayout], named: bool = False
 ) -> Iterator[Table]:
     """A path or a `Frame`. If `named`, `detect` is also given what messages call it."""
     with open_as_text(source if isinstance(source, Frame) else Path(source), max_bytes) as opened:

@@ -1,4 +1,4 @@
-"""A `Network` that has the admittance of a `Grid`, a source, and one load at each active node.
+"""A `Network` with a `TopologyGrid`'s admittance, a source, and one load at each active node.
 
 The core's field model estimates each `Vsource`'s voltage and each regulated branch's tap. It would
 scale any branch named `Line`, so none is: `Topology` gives the simulator's own impedances.
@@ -13,7 +13,7 @@ import numpy as np
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.network.model import Branches, Injections, Network, Regulators
 from helics_mase.oedisi.no_load import grounds, no_load_voltage, phase_nodes, return_nodes
-from helics_mase.oedisi.topology import Grid
+from helics_mase.oedisi.topology import TopologyGrid
 
 _STIFFNESS = 1e4  # the source's admittance over the feeder's load; more costs digits
 _TRANSFORMER_X_OVER_R = 5.0  # above any distribution line's
@@ -43,7 +43,7 @@ class _Branch:
     terminals: int = 1
 
 
-def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
+def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
     count, slack = len(grid.ids), grid.slack
     no_load = no_load_voltage(grid)
     phases = phase_nodes(no_load)
@@ -98,7 +98,7 @@ def build_model(grid: Grid, loaded: Ints, load_kva: Floats) -> Model:
     return Model(network, slack, phases, load_kva, active, heads, regulators)
 
 
-def _split(grid: Grid, no_load: Complexes) -> list[_Branch]:
+def _split(grid: TopologyGrid, no_load: Complexes) -> list[_Branch]:
     """Branches that sum to the admittance: one for each regulator, bus pair and bus."""
     y = grid.y.tocoo()
     blocks: dict[tuple[int, int], dict[tuple[int, int], complex]] = {}
@@ -130,7 +130,10 @@ def _split(grid: Grid, no_load: Complexes) -> list[_Branch]:
 
 
 def _regulates(
-    grid: Grid, no_load: Complexes, pair: tuple[int, int], entries: dict[tuple[int, int], complex]
+    grid: TopologyGrid,
+    no_load: Complexes,
+    pair: tuple[int, int],
+    entries: dict[tuple[int, int], complex],
 ) -> bool:
     """Whether two buses are joined phase by phase, at one voltage, by something like a winding."""
     one, other = np.array(list(entries)).T

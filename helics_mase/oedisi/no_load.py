@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.errors import InputError
 from helics_mase.network.model import GROUND
-from helics_mase.oedisi.topology import Grid
+from helics_mase.oedisi.topology import TopologyGrid
 
 _LEAK = 1e-14  # of a node's own admittance, so that a part with no ground at all can be solved
 _PHASE_PU = 0.3
@@ -21,7 +21,7 @@ _TRACE = 0.01  # of the mean load, tried at every node
 _GROUND_STRENGTH = 100.0  # times the load: a mismatch of 10 % then shifts the neutral by 0.1 %
 
 
-def _solve(grid: Grid, y: sparse.csr_array, currents: Complexes) -> Complexes:
+def _solve(grid: TopologyGrid, y: sparse.csr_array, currents: Complexes) -> Complexes:
     """The voltages with the slack held at zero."""
     free = np.setdiff1d(np.flatnonzero(grid.live), grid.slack)
     block = y[free][:, free]
@@ -34,7 +34,7 @@ def _solve(grid: Grid, y: sparse.csr_array, currents: Complexes) -> Complexes:
     return voltage
 
 
-def no_load_voltage(grid: Grid) -> Complexes:
+def no_load_voltage(grid: TopologyGrid) -> Complexes:
     held = np.zeros(len(grid.ids), complex)
     held[grid.slack] = grid.slack_voltage
     return held + _solve(grid, grid.y, -(grid.y @ held))
@@ -45,7 +45,7 @@ def phase_nodes(no_load: Complexes) -> Bools:
     return np.abs(no_load) > _PHASE_PU
 
 
-def return_nodes(grid: Grid, no_load: Complexes) -> Ints:
+def return_nodes(grid: TopologyGrid, no_load: Complexes) -> Ints:
     """For each node, the neutral that its equipment is also connected to, or else ground."""
     equipment, back = grid.equipment, np.full(len(grid.ids), GROUND)
     names, owner = np.unique(equipment.names, return_inverse=True)
@@ -56,7 +56,7 @@ def return_nodes(grid: Grid, no_load: Complexes) -> Ints:
     return back
 
 
-def grounds(grid: Grid, load_kva: Floats) -> Iterator[tuple[Ints, Complexes]]:
+def grounds(grid: TopologyGrid, load_kva: Floats) -> Iterator[tuple[Ints, Complexes]]:
     """The nodes and matrix of a grounding bank for each part that has no ground.
 
     OEDISI gives powers node by node. In a delta system their currents sum to zero, but those of

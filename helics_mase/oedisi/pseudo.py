@@ -11,13 +11,13 @@ import numpy as np
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.estimation.injections import PSEUDO_SHARE
 from helics_mase.oedisi.readings import Readings
-from helics_mase.oedisi.topology import Grid
+from helics_mase.oedisi.topology import TopologyGrid
 
 _LEAST_SHARE = 0.2  # of a rating: the least that a sigma is based on
 
 
 class Pseudo:
-    def __init__(self, grid: Grid, no_load: Complexes) -> None:
+    def __init__(self, grid: TopologyGrid, no_load: Complexes) -> None:
         self._node, self._count = grid.equipment.node, len(grid.ids)
         self._rated = rated = _at_terminals(grid, no_load)
         self._capacitor = (rated[:, 0] == 0) & (rated[:, 1] < 0)
@@ -58,7 +58,7 @@ class Pseudo:
         return np.maximum(np.linalg.lstsq(design, seen)[0], 0)
 
 
-def _at_terminals(grid: Grid, no_load: Complexes) -> Floats:
+def _at_terminals(grid: TopologyGrid, no_load: Complexes) -> Floats:
     """The ratings, with each phase-to-phase load shared between its nodes as its current is.
 
     OEDISI's feeder lists the whole rating of such a load at both of them.

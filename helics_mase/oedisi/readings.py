@@ -13,7 +13,7 @@ from oedisi.types.data_types import MeasurementArray
 
 from helics_mase.arrays import Bools, Floats, Ints
 from helics_mase.errors import MaseWarning
-from helics_mase.oedisi.topology import Grid, rows_of, same_length
+from helics_mase.oedisi.topology import TopologyGrid, rows_of, same_length
 
 _MOST_PU = 1.5
 _MOST_FEEDERS = 3.0  # no node draws this many times the rating of all the equipment
@@ -31,7 +31,7 @@ class Readings:
 
 
 def read_step(
-    grid: Grid,
+    grid: TopologyGrid,
     voltages: MeasurementArray,
     real: MeasurementArray | None,
     imaginary: MeasurementArray | None,
@@ -63,7 +63,7 @@ def read_step(
 
 
 def _unpack(
-    grid: Grid, message: MeasurementArray, port: str, limit: Floats
+    grid: TopologyGrid, message: MeasurementArray, port: str, limit: Floats
 ) -> tuple[Ints, Floats, Floats]:
     """The node, value and sigma of each entry. A value that cannot be true becomes NaN."""
     optional = {"accuracy": message.accuracy, "bad_data_threshold": message.bad_data_threshold}
@@ -86,7 +86,7 @@ def _unpack(
     return node, value, np.where(np.isfinite(sigma) & (sigma >= 0), sigma, np.nan)
 
 
-def _equipment_rows(grid: Grid, message: MeasurementArray, node: Ints) -> Ints:
+def _equipment_rows(grid: TopologyGrid, message: MeasurementArray, node: Ints) -> Ints:
     names = getattr(message, "equipment_ids", [])
     if len(names) != len(node):
         return np.full(len(node), -1)

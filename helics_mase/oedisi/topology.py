@@ -26,7 +26,7 @@ class Equipment:
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class TopologyGrid:
     ids: Names  # (N,) as the feeder spells them
     index: dict[str, int]  # by id in lower case
     base_v: Floats  # (N,)
@@ -61,7 +61,7 @@ def same_length(where: str, **lists: Sequence[object]) -> None:
         raise InputError(f"there are {counts}", where)
 
 
-def read_topology(topology: Topology) -> Grid:
+def read_topology(topology: Topology) -> TopologyGrid:
     bases, where = topology.base_voltage_magnitudes, "topology.base_voltage_magnitudes"
     if bases is None or not bases.ids:
         raise InputError("every node needs a base voltage", where)
@@ -79,7 +79,7 @@ def read_topology(topology: Topology) -> Grid:
     angle = _angles(topology, index)[slack]
     buses, node_bus = np.unique([_bus(name) for name in index], return_inverse=True)
     scale = sparse.diags_array(base_v / 1000**0.5)
-    return Grid(
+    return TopologyGrid(
         ids=ids,
         index=index,
         base_v=base_v,

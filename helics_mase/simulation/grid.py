@@ -36,7 +36,7 @@ class Truth:
     values: Floats  # (C,) of the plan's channels
 
 
-class Grid:
+class TrueGrid:
     """Call `step` for 1, 2, … in order."""
 
     def __init__(self, scenario: Scenario, network: Network, plan: MeterPlan) -> None:

@@ -17,7 +17,7 @@ _MAGNITUDES = [name for name, kind in KINDS.items() if kind.role == "meter" and 
 _ROUNDING = 1e-9
 
 
-class Meters:
+class SimulatedMeters:
     """Copies with the same plan and seed give the same readings, in any process."""
 
     def __init__(self, plan: MeterPlan, seed: int, step_seconds: float) -> None:

@@ -13,7 +13,7 @@ from helics_mase.estimation import injections as priors
 from helics_mase.estimation.bad_data import AreaResiduals
 from helics_mase.estimation.boundary import AnyOf, Count, Peak
 from helics_mase.estimation.field import FieldState, Hints
-from helics_mase.estimation.learning.meters import Meters, Misfit, Surprises, Verdict
+from helics_mase.estimation.learning.meters import MeterRecords, Misfit, Surprises, Verdict
 from helics_mase.estimation.learning.power_levels import Innovations, Outlook, Scores
 from helics_mase.estimation.learning.powers import Powers, Sample
 from helics_mase.estimation.learning.records import NEVER, Records, Table
@@ -75,7 +75,7 @@ class AreaMemory:
         state, readings = self._state, self._state.readings
         self._channels, names = state.channels, state.channels.names()
         self.stamps, self.carried = Stamps(names), Carried(state.unknowns)
-        self.meters = Meters([names[row] for row in readings.meter_rows], readings.meters)
+        self.meters = MeterRecords([names[row] for row in readings.meter_rows], readings.meters)
 
     def _by_channel(self) -> dict[str, Records]:
         return {"stamps": self.stamps, "meters": self.meters, "unknowns": self.carried}

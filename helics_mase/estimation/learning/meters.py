@@ -89,7 +89,7 @@ class MeterPool(Records):
             self.widening[0] = np.clip(self.widening[0] * change, 1, _WIDEST)
 
 
-class Meters(Records):
+class MeterRecords(Records):
     """A meter's true value is a random walk, filtered at every rate."""
 
     def __init__(self, names: Sequence[str], meters: Measurements) -> None:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints, sum_by
+from helics_mase.compiling import compiled
 from helics_mase.estimation import injections as priors
-from helics_mase.estimation.block_lu import compiled
 from helics_mase.estimation.learning import rates
 from helics_mase.estimation.learning.patterns import (
     LESSON_SECONDS,

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from helics_mase.errors import InputError
 from helics_mase.federates.manifest import MODEL, RUNNER, Manifest, load_manifest
-from helics_mase.federation.inputs import check_current
-from helics_mase.federation.locks import locked
+from helics_mase.supervision.inputs import check_current
+from helics_mase.supervision.locks import locked
 
 
 def ensure_built(folder: Path) -> Manifest:
@@ -51,6 +51,6 @@ def _current(folder: Path) -> Manifest | None:
 
 
 def _build(folder: Path) -> Manifest:
-    from helics_mase.federation.build import build  # slow to import, and seldom needed
+    from helics_mase.building.build import build  # slow to import, and seldom needed
 
     return build(folder)[0]

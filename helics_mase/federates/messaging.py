@@ -26,7 +26,7 @@ _CONTENT: dict[str, dict[str, Any]] = {
 }
 
 
-class Post:
+class Mailbox:
     def __init__(self, link: Link, manifest: Manifest) -> None:
         self.link, self._manifest = link, manifest
         self.step = self.tick = 0

@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from helics_mase.arrays import Ints
+from helics_mase.building import feeds, folders, hosts, joining
+from helics_mase.building.runner import runner_file
+from helics_mase.building.wiring import wire_sources
 from helics_mase.errors import InputError, unknown
 from helics_mase.estimation.estimator import solve_at_ratings
-from helics_mase.federates.manifest import Faults, Manifest
+from helics_mase.federates.manifest import Manifest, MessageFaults
 from helics_mase.federates.models import AreaModel, Feed, OperatorModel
 from helics_mase.federates.sources import model_name
-from helics_mase.federation import feeds, folders, hosts, joining
-from helics_mase.federation.configs import runner_file
-from helics_mase.federation.inputs import digests
-from helics_mase.federation.wiring import wire_sources
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.model import Network
 from helics_mase.network.reader import read_network
@@ -27,6 +26,7 @@ from helics_mase.results.description import RunDescription, describe
 from helics_mase.scenario import Scenario, load_scenario
 from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.plan import plan_meters
+from helics_mase.supervision.inputs import digests
 
 
 def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
@@ -62,15 +62,15 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
     }
     inputs = digests(folder, [scenario.path, *circuit.files, *scenario.input_files()])
     manifest = _manifest(scenario, folder, inputs, steps)
-    shares = hosts.shares(scenario, manifest, joining=theirs is not None)
+    host_folders = hosts.host_folders(scenario, manifest, joining=theirs is not None)
     if theirs is not None:
         joining.check_fit(theirs, manifest)
 
     folders.clear(folder)
-    for share in shares:
-        folders.write(scenario, share, models)
+    for host_folder in host_folders:
+        folders.write(scenario, host_folder, models)
     if theirs is not None:
-        joining.write_entries(theirs, folder, runner_file(scenario, shares[0]))
+        joining.write_entries(theirs, folder, runner_file(scenario, host_folders[0]))
     folders.write(scenario, hosts.whole(manifest), models)
     return manifest, parts
 
@@ -138,7 +138,7 @@ def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: i
         meters=scenario.meter_federates(),
         foreign=[federate.name for federate in scenario.federate],
         controls=[control.topic for control in scenario.control],
-        faults=Faults(
+        faults=MessageFaults(
             **scenario.network_faults.model_dump(),
             silences=[(s.federate.lower(), s.start, s.end) for s in scenario.silence],
         ),

@@ -13,7 +13,7 @@ def core_options(manifest: Manifest) -> str:
 
 
 def broker_options(manifest: Manifest) -> str:
-    count = len(manifest.ours) + len(manifest.foreign)
+    count = len(manifest.processes) + len(manifest.foreign)
     return (
         f"--federates={count} --port={manifest.port} --terminate_on_error --loglevel=error "
         f"--networktimeout=1s {_shared(manifest)}"

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from helics_mase.building.feeds import make_feed
 from helics_mase.channels import Channels
 from helics_mase.errors import InputError
 from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.routing import ReadingError, locate
 from helics_mase.exports.conversion import to_own_unit
-from helics_mase.federates.models import Feed, Sources
-from helics_mase.federation.feeds import make_feed
+from helics_mase.federates.models import Feed, SourceTopics
 from helics_mase.files.units import UNITS
 from helics_mase.network.areas import Partition
 from helics_mase.network.model import Network, offsets
@@ -27,7 +27,17 @@ _PART_OF_PHASOR = {
 _Row = tuple[Source, int, float, float]  # its turn among the source's places, a scale, an offset
 
 
-def wire_sources(scenario: Scenario, parts: Partition) -> tuple[Feed, dict[str, Sources]]:
+def subscriptions(controls: list[str], sources: SourceTopics | None) -> list[dict[str, str]]:
+    """A federate's, for its HELICS config."""
+    inputs = dict.fromkeys(controls, "double")
+    if sources is not None:
+        # A double is read as a vector of one: asked for a double, HELICS gives a vector's norm.
+        kinds = [kind.replace("double", "vector") for kind in sources.types.tolist()]
+        inputs = dict(zip(sources.topics.tolist(), kinds, strict=True))
+    return [{"key": topic, "type": kind} for topic, kind in inputs.items()]
+
+
+def wire_sources(scenario: Scenario, parts: Partition) -> tuple[Feed, dict[str, SourceTopics]]:
     """All channels, and by area, how that area reads its own."""
     places = [
         (table, source, turn)
@@ -58,11 +68,11 @@ def wire_sources(scenario: Scenario, parts: Partition) -> tuple[Feed, dict[str, 
     }
 
 
-def _sources(rows: list[_Row]) -> Sources:
+def _sources(rows: list[_Row]) -> SourceTopics:
     topics = {source.topic: source for source, *_ in rows}
     lengths = np.array([source.length for source in topics.values()], np.int64)
     start = dict(zip(topics, offsets(lengths).tolist(), strict=False))
-    return Sources(
+    return SourceTopics(
         topics=np.array(list(topics), str),
         types=np.array([source.type for source in topics.values()], str),
         lengths=lengths,

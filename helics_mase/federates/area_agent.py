@@ -13,8 +13,8 @@ from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.timing import Timing
 from helics_mase.federates.link import Link
 from helics_mase.federates.manifest import Manifest
+from helics_mase.federates.messaging import Mailbox, Message
 from helics_mase.federates.models import AreaModel
-from helics_mase.federates.post import Message, Post
 from helics_mase.federates.sources import SourceFeed
 from helics_mase.network import store
 
@@ -24,8 +24,8 @@ _OLDEST_STEPS = 5  # readings stand in for lost ones for this long
 class MeterFeed:
     """The newest readings from each measurement federate."""
 
-    def __init__(self, post: Post, manifest: Manifest, model: AreaModel) -> None:
-        self._post, self._count = post, len(model.feed.sender)
+    def __init__(self, mailbox: Mailbox, manifest: Manifest, model: AreaModel) -> None:
+        self._mailbox, self._count = mailbox, len(model.feed.sender)
         rows = {
             name: np.flatnonzero(model.feed.sender == n) for n, name in enumerate(manifest.meters)
         }
@@ -36,7 +36,7 @@ class MeterFeed:
 
     def collect(self, step: int) -> tuple[Floats, Floats, bool]:
         """Each channel's value and sigma, and whether any are older than this step."""
-        for message in self._post.receive("readings"):
+        for message in self._mailbox.receive("readings"):
             sender = message["sender"]
             if sender in self._rows and message["step"] > self._age(sender):
                 self._newest[sender] = message
@@ -61,27 +61,27 @@ class MeterFeed:
         return self._newest[sender]["step"] if sender in self._newest else 0
 
 
-class Part:
-    def __init__(self, post: Post, manifest: Manifest) -> None:
-        self.model = store.load(manifest.model(post.link.name), AreaModel)
-        self.agent = Ams(self.model.area, manifest.settings, manifest.stream)
-        self.agent.bind(self.model.feed.channels)
+class AreaAgent:
+    def __init__(self, mailbox: Mailbox, manifest: Manifest) -> None:
+        self.model = store.load(manifest.model(mailbox.link.name), AreaModel)
+        self.ams = Ams(self.model.area, manifest.settings, manifest.stream)
+        self.ams.bind(self.model.feed.channels)
         self._feed = (
-            SourceFeed(post.link, manifest)
+            SourceFeed(mailbox.link, manifest)
             if manifest.readings_from == "sources"
-            else MeterFeed(post, manifest, self.model)
+            else MeterFeed(mailbox, manifest, self.model)
         )
         self._late, self._seconds = False, 0.0
 
     def read(self, step: int) -> None:
-        self._seconds = self.agent.seconds
+        self._seconds = self.ams.seconds
         value, sigma, self._late = self._feed.collect(step)
-        self.agent.read(value, sigma, self._feed.timing)
+        self.ams.read(value, sigma, self._feed.timing)
 
     def answer(self, request: Request) -> Reply | None:
-        reply = self.agent.answer(request)
+        reply = self.ams.answer(request)
         if reply is not None and request.closes_step:
-            reply.late, reply.seconds = self._late, self.agent.seconds - self._seconds
+            reply.late, reply.seconds = self._late, self.ams.seconds - self._seconds
         return reply
 
 

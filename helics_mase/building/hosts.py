@@ -16,7 +16,7 @@ LOOPBACK = "127.0.0.1"
 
 
 @dataclass(frozen=True)
-class Share:
+class HostFolder:
     """A part of the federation with a folder of its own."""
 
     manifest: Manifest
@@ -47,15 +47,15 @@ class Share:
         return {model for name in self.ours for model in _models(self.manifest, name)}
 
 
-def whole(manifest: Manifest) -> Share:
-    return Share(manifest, ["broker", *manifest.ours, *manifest.foreign], manifest.folder)
+def whole(manifest: Manifest) -> HostFolder:
+    return HostFolder(manifest, ["broker", *manifest.ours, *manifest.foreign], manifest.folder)
 
 
-def shares(scenario: Scenario, manifest: Manifest, joining: bool) -> list[Share]:
+def host_folders(scenario: Scenario, manifest: Manifest, joining: bool) -> list[HostFolder]:
     """One for each host. In someone else's federation, the first is `joined/`, with no broker."""
     names = whole(manifest).names
     if not scenario.host:
-        return [_share(manifest, manifest.folder / JOINED, names[1:])] * joining
+        return [_host_folder(manifest, manifest.folder / JOINED, names[1:])] * joining
     placed = {name.lower(): host.name.lower() for host in scenario.host for name in host.federates}
     placed |= {other.name.lower(): other.host.lower() for other in scenario.federate if other.host}
     hosts = {host.name.lower(): host for host in scenario.host}
@@ -76,11 +76,11 @@ def shares(scenario: Scenario, manifest: Manifest, joining: bool) -> list[Share]
             raise scenario.error(cause, "host", row, "address")
         folder = Path(JOINED) if joining and not row else Path(HOSTS, host.name)
         connected = replace(manifest, address=host.address, broker_address=broker_address)
-        found.append(_share(connected, manifest.folder / folder, here))
+        found.append(_host_folder(connected, manifest.folder / folder, here))
     return found
 
 
-def _share(manifest: Manifest, folder: Path, names: list[str]) -> Share:
+def _host_folder(manifest: Manifest, folder: Path, names: list[str]) -> HostFolder:
     """A folder whose federates never open the scenario is told nothing of it, and can be moved."""
     home = Path(os.path.relpath(manifest.folder, folder)).as_posix()
     there = replace(manifest, folder=folder, home=home, broker_here="broker" in names)
@@ -88,7 +88,7 @@ def _share(manifest: Manifest, folder: Path, names: list[str]) -> Share:
         _needs_home(manifest, name) for name in names
     ):
         there = replace(there, home=".", inputs={}, controls=[])
-    return Share(there, names, manifest.folder)
+    return HostFolder(there, names, manifest.folder)
 
 
 def _is_loopback(address: str) -> bool:

@@ -10,14 +10,14 @@ import numpy as np
 from helics_mase.arrays import Complexes
 from helics_mase.errors import ConvergenceError, MaseWarning
 from helics_mase.estimation.estimate import Estimate, Finding, Rejection
-from helics_mase.federates.post import Message
+from helics_mase.federates.messaging import Message
 from helics_mase.network.model import Network
 from helics_mase.results.recorder import Recorder
 from helics_mase.results.rivals import PSEUDO_ONLY, RIVALS, Variant
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.grid import Truth
 from helics_mase.simulation.meter_plan import MeterPlan
-from helics_mase.simulation.meters import Meters
+from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.rivals import Rivals
 
 # On a large feeder each rival costs as much as the estimate, so they get a sample of the steps.
@@ -29,7 +29,9 @@ class Scorer:
         self, recorder: Recorder, scenario: Scenario, network: Network, plan: MeterPlan
     ) -> None:
         self._recorder, self._seconds = recorder, scenario.step_seconds
-        self._meters = Meters(plan, scenario.seed, scenario.step_seconds)  # the same noise again
+        self._meters = SimulatedMeters(
+            plan, scenario.seed, scenario.step_seconds
+        )  # the same noise again
         self._rivals = Rivals(scenario, network, plan)
         self._every = 1 if len(network.nodes) <= _LARGE_NODES else _LARGE_EVERY
         self._failed = {PSEUDO_ONLY.rival}  # its noise alone can be more than a feeder carries

@@ -14,10 +14,10 @@ from typing import Any
 import psutil
 
 from helics_mase.errors import RunError
-from helics_mase.federation import reaper
-from helics_mase.federation.entries import Entry
-from helics_mase.federation.state import is_alive, is_frozen
 from helics_mase.results.folder import write_failure
+from helics_mase.supervision import reaper
+from helics_mase.supervision.entries import Entry
+from helics_mase.supervision.state import is_alive, is_frozen
 
 # A group of its own keeps Ctrl-C from a child, and holds the orphans of its children.
 _APART: dict[str, Any] = {"process_group": 0}

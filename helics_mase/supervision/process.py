@@ -14,18 +14,18 @@ from typing import NoReturn
 
 from helics_mase.errors import InputError, MaseError, RunError, unknown
 from helics_mase.federates import roles
-from helics_mase.federates.helics_api import HelicsError
+from helics_mase.federates.helics import HelicsError
 from helics_mase.federates.link import Acting
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federation.inputs import check_current
-from helics_mase.federation.ports import core_port, is_listening
-from helics_mase.federation.state import BROKER, SUPERVISOR, OwnRecord, State
-from helics_mase.federation.watchdog import Watchdog, start_note
+from helics_mase.supervision.inputs import check_current
+from helics_mase.supervision.ports import core_port, is_listening
+from helics_mase.supervision.state import BROKER, SUPERVISOR, OwnRecord, State
+from helics_mase.supervision.watchdog import Watchdog, start_note
 
 
 def run_process(name: str, manifest: Manifest) -> NoReturn:
-    if name not in (BROKER, *manifest.ours):
-        raise InputError(unknown("federate", name, [BROKER, *manifest.ours]))
+    if name not in (BROKER, *manifest.processes):
+        raise InputError(unknown("federate", name, [BROKER, *manifest.processes]))
     process = _Process(name, manifest)
     try:
         process.be_broker() if name == BROKER else process.be_federate()
@@ -49,8 +49,8 @@ class _Process:
         self._dog.start(lambda: self._clock(), self.stop)
 
     def be_broker(self) -> None:
-        from helics_mase.federation.broker import Broker
-        from helics_mase.federation.referee import Referee
+        from helics_mase.supervision.broker import Broker
+        from helics_mase.supervision.referee import Referee
 
         check_current(self._manifest)
         broker = Broker(self._manifest)

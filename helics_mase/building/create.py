@@ -5,16 +5,16 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
+from helics_mase.building.build import build
 from helics_mase.errors import InputError, MaseError
 from helics_mase.federates.manifest import MODEL, Manifest
-from helics_mase.federation.build import build
-from helics_mase.federation.ports import free_port
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import replacing
 from helics_mase.network.areas import Partition
 from helics_mase.network.reader import load_network
 from helics_mase.network.roots import most_areas
 from helics_mase.scenario import FILE_NAME, render
+from helics_mase.supervision.ports import free_port
 
 _USUAL_AREAS = 4
 _FIELD_STEP_SECONDS = 60.0

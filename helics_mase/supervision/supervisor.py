@@ -10,10 +10,10 @@ from contextlib import suppress
 
 from helics_mase.errors import RunError
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federation.children import Child, Children
-from helics_mase.federation.entries import Entry
-from helics_mase.federation.state import BROKER, State
-from helics_mase.federation.watchdog import POLL_SECONDS, frozen_cause
+from helics_mase.supervision.children import Child, Children
+from helics_mase.supervision.entries import Entry
+from helics_mase.supervision.state import BROKER, State
+from helics_mase.supervision.watchdog import POLL_SECONDS, frozen_cause
 
 _SETTLE_SECONDS = 3.0  # for what is under way to show: a last word, an exit, a record
 
@@ -29,7 +29,7 @@ class Supervisor:
     ) -> None:
         self._manifest, self._state, self._children = manifest, state, children
         self._on_step, self._on_warning = on_step, on_warning
-        self._names = [BROKER] * manifest.broker_here + manifest.ours
+        self._names = [BROKER] * manifest.broker_here + manifest.processes
         self._warned: set[str] = set()
         self._polls: Counter[tuple[str, str]] = Counter()
 

@@ -8,13 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from helics_mase.building.configs import federate_config
+from helics_mase.building.hosts import HOSTS, JOINED, HostFolder
+from helics_mase.building.runner import is_our_runner, runner_file
 from helics_mase.errors import InputError
 from helics_mase.federates.link import LINK
 from helics_mase.federates.manifest import CONFIG, MODEL, RUNNER, write_json
 from helics_mase.federates.roles import role_of
 from helics_mase.federates.sources import model_name
-from helics_mase.federation.configs import federate_config, is_our_runner, runner_file
-from helics_mase.federation.hosts import HOSTS, JOINED, Share
 from helics_mase.network import store
 from helics_mase.scenario import Scenario
 
@@ -62,12 +63,12 @@ def _is_our_config(path: Path) -> bool:
     return f'"{path.stem}/{LINK}"'.encode() in path.read_bytes()
 
 
-def write(scenario: Scenario, share: Share, models: dict[str, Any]) -> None:
-    manifest = share.manifest
-    for name in models if share.is_whole else share.models:
+def write(scenario: Scenario, host_folder: HostFolder, models: dict[str, Any]) -> None:
+    manifest = host_folder.manifest
+    for name in models if host_folder.is_whole else host_folder.models:
         store.save(manifest.model(name), models[name])
-    for name in share.ours:
+    for name in host_folder.ours:
         config = federate_config(manifest, name, models.get(model_name(name)))
         write_json(manifest.config(name), config)
-    write_json(manifest.folder / RUNNER, runner_file(scenario, share))
+    write_json(manifest.folder / RUNNER, runner_file(scenario, host_folder))
     manifest.save()

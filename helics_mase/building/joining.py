@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from helics_mase.building.hosts import JOINED
+from helics_mase.building.runner import is_our_entry, is_our_runner
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.federates.manifest import RUNNER, Manifest, write_json
-from helics_mase.federation.configs import is_our_entry, is_our_runner
-from helics_mase.federation.hosts import JOINED
 from helics_mase.files.text import read_text
 
 _MEMO = Path(JOINED, "with.json")  # so that every later build keeps the entries current
@@ -65,7 +65,7 @@ def find_theirs(folder: Path, path: Path | None) -> Theirs | None:
 def check_fit(theirs: Theirs, manifest: Manifest) -> None:
     """Their federates' names must differ from ours, and their broker be where we look for it."""
     for entry in theirs.entries:
-        if entry.get("name") in manifest.ours and not is_our_entry(entry):
+        if entry.get("name") in manifest.processes and not is_our_entry(entry):
             cause = f"has a federate named {entry['name']!r}, as one of ours is; rename yours"
             raise InputError(cause, theirs.path)
     commands = [str(entry.get("exec")) for entry in theirs.entries]
@@ -94,7 +94,7 @@ def write_entries(theirs: Theirs, folder: Path, runner: dict[str, Any]) -> None:
 
 
 def advice(theirs: Theirs, manifest: Manifest) -> str:
-    count = len(manifest.ours) + len(manifest.foreign)
+    count = len(manifest.processes) + len(manifest.foreign)
     counting = f"add {count} to the broker's count of federates"
     if theirs.automatic_broker:
         counting = f"that adds {count} to the broker's count, which `helics run` makes itself"

@@ -10,10 +10,10 @@ from contextlib import suppress
 from typing import Any
 
 from helics_mase.errors import RunError
-from helics_mase.federates import helics_api as api
+from helics_mase.federates import helics as api
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federation.connection import broker_options
-from helics_mase.federation.ports import check_broker_port
+from helics_mase.supervision.connection import broker_options
+from helics_mase.supervision.ports import check_broker_port
 
 _ANSWER_SECONDS = 2.0
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from helics_mase.federation.state import STATE, already_running
 from helics_mase.results.folder import write_failure
+from helics_mase.supervision.state import STATE, already_running
 
 
 @contextmanager

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from helics_mase.errors import RunError
 from helics_mase.federates.manifest import RESULTS, Manifest
-from helics_mase.federation.children import Children
-from helics_mase.federation.entries import read_entries
-from helics_mase.federation.locks import locked
-from helics_mase.federation.ports import check_broker_port
-from helics_mase.federation.state import BROKER, INTERRUPTED, SUPERVISOR, OwnRecord, State
-from helics_mase.federation.supervisor import Supervisor
 from helics_mase.results.folder import DESCRIPTION, mark_failed
+from helics_mase.supervision.children import Children
+from helics_mase.supervision.entries import read_entries
+from helics_mase.supervision.locks import locked
+from helics_mase.supervision.ports import check_broker_port
+from helics_mase.supervision.state import BROKER, INTERRUPTED, SUPERVISOR, OwnRecord, State
+from helics_mase.supervision.supervisor import Supervisor
 
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 
@@ -31,7 +31,7 @@ def launch(
     state, results = State(manifest.folder, time.time()), manifest.home_folder / RESULTS
     with ExitStack() as stack:
         stack.enter_context(locked(manifest.folder, "run", wait=False))
-        state.refuse_second_run([BROKER, *manifest.ours])
+        state.refuse_second_run([BROKER, *manifest.processes])
         record = stack.enter_context(closing(OwnRecord(state, SUPERVISOR)))
         stack.callback(record.update, pid=0, born=0.0)  # this process may live on
         stack.enter_context(_interruptible())

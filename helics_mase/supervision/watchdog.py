@@ -18,8 +18,8 @@ from contextlib import suppress
 import psutil
 
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federation.ports import is_listening
-from helics_mase.federation.state import (
+from helics_mase.supervision.ports import is_listening
+from helics_mase.supervision.state import (
     BROKER,
     INTERRUPTED,
     SUPERVISOR,
@@ -63,7 +63,7 @@ class Watchdog:
     def __init__(self, name: str, manifest: Manifest, state: State, record: OwnRecord) -> None:
         self.idle = 0.0  # seconds since the last progress
         self._manifest, self._state, self._record = manifest, state, record
-        self._siblings = [other for other in (BROKER, *manifest.ours) if other != name]
+        self._siblings = [other for other in (BROKER, *manifest.processes) if other != name]
         self._watched: dict[str, psutil.Process] = {}
         self._handles: dict[str, int] = {}
         self._supervised = state.read(SUPERVISOR) is not None

@@ -7,11 +7,11 @@ import warnings
 
 from helics_mase.errors import MaseWarning
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federation import watchdog as limits
-from helics_mase.federation.broker import Broker
-from helics_mase.federation.ports import is_listening
-from helics_mase.federation.state import OwnRecord, State
-from helics_mase.federation.watchdog import POLL_SECONDS, Watchdog
+from helics_mase.supervision import watchdog as limits
+from helics_mase.supervision.broker import Broker
+from helics_mase.supervision.ports import is_listening
+from helics_mase.supervision.state import OwnRecord, State
+from helics_mase.supervision.watchdog import POLL_SECONDS, Watchdog
 
 _OVERTIME_SECONDS = 5.0  # for federates that go on stepping after the last step
 _LEFT = "disconnected"
@@ -38,9 +38,9 @@ class Referee:
                 return self._reported(failed)
             if dead := self._dead(present):
                 return f"{dead} died"
-            if len(members) < len(manifest.ours) + len(manifest.foreign):
+            if len(members) < len(manifest.processes) + len(manifest.foreign):
                 cause = self._absent(list(members))
-            elif present.keys() & set(manifest.ours):
+            elif present.keys() & set(manifest.processes):
                 cause = self._stalled(list(present))
             else:
                 self._overtime()
@@ -48,14 +48,14 @@ class Referee:
             if cause:
                 return cause
         # HELICS also logs errors that it recovers from.
-        records = filter(None, map(self._state.read, manifest.ours))
+        records = filter(None, map(self._state.read, manifest.processes))
         finished = {record.phase for record in records} == {"done"}
         return broker.errors[-1] if broker.errors and not finished else ""
 
     def _reported(self, failed: list[str]) -> str:
         """Ours put their name in the message."""
         message = self._broker.errors[0] if self._broker.errors else "an error in HELICS"
-        foreign = [name for name in failed if name not in self._manifest.ours]
+        foreign = [name for name in failed if name not in self._manifest.processes]
         return f"{', '.join(foreign)} failed: {message}" if foreign else message
 
     def _dead(self, present: dict[str, str]) -> str:
@@ -76,7 +76,7 @@ class Referee:
         return (host, int(port)) if port.isdecimal() and is_listening(host, int(port)) else None
 
     def _absent(self, joined: list[str]) -> str:
-        expected = [*self._manifest.ours, *self._manifest.foreign]
+        expected = [*self._manifest.processes, *self._manifest.foreign]
         absent = [name for name in expected if name not in joined]
         strangers = [name for name in joined if name not in expected]
         self._excused = time.monotonic()
@@ -93,7 +93,7 @@ class Referee:
         if not self.time and (unready := self._broker.unready()):
             self._excused, late = time.monotonic(), idle > manifest.start_seconds
             return f"{', '.join(unready)} never got ready {limits.start_note(manifest)}" * late
-        if self._advanced([name for name in manifest.ours if name in present]):
+        if self._advanced([name for name in manifest.processes if name in present]):
             return ""
         if min(idle, time.monotonic() - self._excused) <= limits.stall_limit(manifest):
             return ""
@@ -101,7 +101,7 @@ class Referee:
         if silent := [name for name in present if name not in answers]:
             return f"{', '.join(silent)} does not answer {limits.stall_note(manifest)}"
         holders = [name for name in present if answers[name].get("granted_mode")]
-        ours = not holders or set(holders) & set(manifest.ours)
+        ours = not holders or set(holders) & set(manifest.processes)
         if ours and limits.warming_up(manifest, self.time) and idle <= limits.start_limit(manifest):
             self._excused = time.monotonic()
             return ""

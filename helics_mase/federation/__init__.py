@@ -1,1 +1,0 @@
-"""A federation as a whole: building its files, launching it and watching over it."""

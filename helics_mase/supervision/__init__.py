@@ -1,0 +1,1 @@
+"""Launching a built federation, and watching over it until it ends."""
