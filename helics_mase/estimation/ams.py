@@ -27,6 +27,7 @@ from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.step_size import AreaCurvature
 from helics_mase.estimation.switches import AreaSwitches
 from helics_mase.estimation.timing import Timing
+from helics_mase.estimation.tracking import AreaTracking
 from helics_mase.estimation.whole_steps import AreaPositions
 from helics_mase.network.areas import Area
 
@@ -37,13 +38,14 @@ class Model:
     def __init__(self, state: AreaState) -> None:
         self.state, self.report = state, AreaReport(state)
         gradient, residuals = AreaGradient(state), AreaResiduals(state)
-        newton = AreaNewton(state)
+        newton, flow = AreaNewton(state), AreaFlow(state)
         parts = [
             state,
             gradient,
             residuals,
             newton,
-            AreaFlow(state),
+            flow,
+            AreaTracking(state, residuals, flow),
             AreaDetails(state),
             AreaCurvature(state, gradient),
         ]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from helics_mase.arrays import Bools, Complexes, Floats
+from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.compiling import compiled
 from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.block_lu import Pattern
@@ -24,6 +24,7 @@ from helics_mase.network.areas import Area
 
 DEAD_PU = 0.1
 _JUMP = 0.05  # of a forecast: more than this in one step is a set-point, not the time of day
+_DOUBTFUL = 0.5  # of a gross error: no reading that is less far off is implausible
 
 
 class Switching(NamedTuple):
@@ -81,6 +82,7 @@ class AreaState:
         self.meters.follow(self.admittance)
         self.weight, self.calibrated_weight = np.zeros((2, self.meters.count))  # 1/σ², or 0
         self.nu = np.zeros(self.meters.count)
+        self._unused = np.arange(self.meters.count)  # the meters whose weight is 0
         self.meter_value = np.full(self.meters.count, np.nan)
         # Every area has the common unknowns; only the DSO's part counts their prior.
         self.counted_unknowns = np.arange(self.unknowns.count) < self.unknowns.own
@@ -127,7 +129,8 @@ class AreaState:
             residual = offset + meters.respond(coefficient, self.voltage - self.no_load_voltage)
         else:
             residual, coefficient = self.residuals(self.voltage), meters.measure(self.voltage)[1]
-        return np.where(self.weight > 0, residual, 0), coefficient
+        residual[self._unused] = 0
+        return residual, coefficient
 
     def coefficient(self) -> Complexes:
         """C alone."""
@@ -145,7 +148,7 @@ class AreaState:
 
     @property
     def x(self) -> Floats:
-        return self.power.reshape(-1)
+        return self.power.ravel()
 
     @x.setter
     def x(self, x: Floats) -> None:
@@ -171,7 +174,7 @@ class AreaState:
 
     def x_pull(self, at: Complexes, multiplier: Complexes, nu: Floats) -> Floats:
         """The meters' part of the gradient by x: α and β."""
-        return self.elements.alpha_beta(at, multiplier).reshape(-1)
+        return self.elements.alpha_beta(at, multiplier).ravel()
 
     def x_push(self, at: Complexes, change: Floats) -> tuple[Complexes, Floats | float]:
         """The currents that a change of x injects, and what it does to the meters directly."""
@@ -207,32 +210,34 @@ class AreaState:
 
     def start_from_last(self) -> AnyOf:
         """Carry the last estimate on by the change in the forecast. Says whether that jumped."""
-        default = self.readings.default
-        change, self._forecast = default.pseudo - self._forecast, default.pseudo
-        self.power = self.readings.prior.clip(self.power + change)
-        return self._jumped(change)
+        prior, before = self.readings.prior, self.power
+        self.power = np.empty_like(before)
+        return self._carry_on(before, prior.low, prior.high, self.power)
 
-    def _jumped(self, change: Floats) -> bool:
-        return bool((change**2 > (2 * _JUMP) ** 2 * self.readings.default.variance).any())
+    def _carry_on(self, power: Floats, low: Floats, high: Floats, out: Floats) -> bool:
+        default = self.readings.default
+        last, self._forecast = self._forecast, default.pseudo
+        return _carry_on((power, low, high, last, default.pseudo, default.variance), out)
 
     def take_pseudo(self) -> None:
         self.power = self.readings.prior.pseudo
 
     def weigh_meters(self, readmit: bool = False, ammeters: bool = True) -> Weighing:
         """Decide which meters count now."""
-        meters, settings = self.meters, self.settings
-        self.meter_value = self._meter_readings()[0]
+        meters, readings = self.meters, self.readings
+        self.meter_value, sigma, given = self._meter_readings()
         usable = meters.live(self.no_load_voltage)
-        if settings.bad_data:
-            off = np.abs(self.residuals(self.voltage))
-            if readmit and self.readings.excluded:
-                self.readings.readmit(off, self.power)
-            usable &= ~self._implausible(off, dead=~usable)
-        _, sigma, given = self._meter_readings()
-        usable &= given
-        waiting = usable & meters.is_current & (not ammeters)
-        self.weight = np.where(usable & ~waiting, sigma**-2.0, 0)
-        return Weighing(bool(waiting.any()), self._outdated())
+        if self.settings.bad_data:
+            off = self.residuals(self.voltage)
+            if readmit and readings.excluded:
+                readings.readmit(np.abs(off), self.power)
+                _, sigma, given = self._meter_readings()
+            if readings.implausible or _exceeds(off, _DOUBTFUL, meters.gross):
+                usable = usable & ~self._implausible(np.abs(off), dead=~usable)
+        self.weight, self._unused, waiting = _weights(
+            sigma, usable, given, meters.is_current, ammeters
+        )
+        return Weighing(waiting, self._outdated())
 
     def _meter_readings(self) -> tuple[Floats, Floats, Bools]:
         readings = self.readings
@@ -242,7 +247,7 @@ class AreaState:
         if self.settings.method == "newton":
             return not self.optimality.serves_meters()
         tracks = self.settings.iterations_per_step > 0
-        return tracks and bool((self.weight > 1.3 * self.calibrated_weight).any())
+        return tracks and _exceeds(self.weight, 1.3, self.calibrated_weight)
 
     def _implausible(self, off: Floats, dead: Bools) -> Bools:
         """Readings so far off, such as volts for per unit, that a fit of them would be wrecked."""
@@ -251,7 +256,7 @@ class AreaState:
         if gross.any():  # the power flow may be far from the truth, and no load is always possible
             gross &= np.abs(self.residuals(self.no_load_voltage)) > meters.gross
         # Phase to neutral in per unit of its own base is √3 too high, which is less than gross.
-        if (high := meters.is_pair & (off > meters.gross / 2)).any():
+        if (high := meters.is_pair & (off > _DOUBTFUL * meters.gross)).any():
             unloaded = meters.measure(self.no_load_voltage)[0]
             gross |= high & (unloaded > 0.5) & (self.meter_value > 1.5 * unloaded)
         gross &= ~dead | meters.is_magnitude  # a dead node has no angle
@@ -267,6 +272,43 @@ class AreaState:
                 reason = "it reads a live node as dead; check the meter, and the `closed` readings"
             readings.implausible[int(readings.meter_rows[meter])] = reason
         return gross
+
+
+@compiled
+def _carry_on(given: tuple[Floats, ...], out: Floats) -> bool:
+    power, low, high, last, forecast, variance = given
+    jumped = False
+    for element in range(len(forecast)):
+        for at in ((element, 0), (element, 1)):
+            change = forecast[at] - last[at]
+            out[at] = np.minimum(np.maximum(power[at] + change, low[at]), high[at])
+            jumped |= change**2 > (2 * _JUMP) ** 2 * variance[at]
+    return jumped
+
+
+@compiled
+def _exceeds(values: Floats, factor: float, limits: Floats) -> bool:
+    found = False
+    for at in range(len(values)):
+        found |= abs(values[at]) > factor * limits[at]
+    return found
+
+
+@compiled
+def _weights(
+    sigma: Floats, usable: Bools, given: Bools, is_current: Bools, ammeters: bool
+) -> tuple[Floats, Ints, bool]:
+    """1/σ², the meters that get none, and whether an ammeter is kept waiting."""
+    weight, unused = np.zeros(len(sigma)), np.empty(len(sigma), np.int64)
+    count, waiting = 0, False
+    for meter in range(len(sigma)):
+        if usable[meter] and given[meter]:
+            waits = is_current[meter] and not ammeters
+            weight[meter] = 0.0 if waits else 1 / sigma[meter] ** 2
+            waiting |= waits
+        unused[count] = meter
+        count += not weight[meter] > 0
+    return weight, unused[:count], waiting
 
 
 def distance(one: Complexes, other: Complexes) -> float:

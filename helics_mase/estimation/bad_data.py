@@ -10,12 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from enum import IntEnum
+from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.compiling import compiled
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds, Solving, Sum, Sums, largest
 from helics_mase.estimation.field import FieldState
@@ -96,12 +98,14 @@ class Lineup(NamedTuple):
     suspects: Count
 
 
+@lru_cache(256)
 def chi_square_limit(freedom: float, chance: float) -> float:
     """What χ² exceeds with that chance (Wilson and Hilferty's form, which spares loading SciPy)."""
     spread = 2 / (9 * freedom)
     return freedom * (1 - spread - NormalDist().inv_cdf(chance) * spread**0.5) ** 3
 
 
+@lru_cache(256)
 def _largest_normal(count: float, chance: float) -> float:
     """What the largest of `count` normal errors exceeds with that chance, at most."""
     return -NormalDist().inv_cdf(chance / (2 * count))
@@ -115,10 +119,7 @@ class AreaResiduals:
     def assess_meters(self) -> Assessment:
         """How far the meters are from the iterate."""
         state = self._state
-        misfit = state.measure()[0] * np.sqrt(state.weight)
-        return Assessment(
-            float(misfit @ misfit), int(np.count_nonzero(state.weight)), largest(misfit)
-        )
+        return Assessment(*_misfit(state.measure()[0], state.weight))
 
     def voltage_shift(self) -> Shift:
         state, used = self._state, self._state.meters.is_magnitude & (self._state.weight > 0)
@@ -283,6 +284,15 @@ class AreaResiduals:
                 state.wider_power[which // 2] *= 1 + error**2
             else:
                 state.wider[which] *= 1 + error**2
+
+
+@compiled
+def _misfit(residual: Floats, weight: Floats) -> tuple[float, int, float]:
+    total, count, worst = 0.0, 0, 0.0
+    for meter in range(len(weight)):
+        square = residual[meter] ** 2 * weight[meter]
+        total, count, worst = total + square, count + (weight[meter] != 0), max(worst, square)
+    return total, count, np.inf if np.isnan(total) else np.sqrt(worst)
 
 
 def _seen(state: AreaState, variances: Variances) -> Floats:

@@ -88,6 +88,7 @@ class BlockMatrix:
         self._upper = self._lower if symmetric else self.values[first + count :]
         self._inside = pattern.order[: pattern.interior]
         self._edge = self.dense_index(pattern.boundary)
+        self._on_boundary = (pattern.boundary[:, None] * block + np.arange(block)).ravel()
 
     def factor(self) -> Floats:
         """Factor `values` and return the dense Schur complement on the boundary."""
@@ -105,16 +106,17 @@ class BlockMatrix:
         return self.values[self._edge]
 
     def eliminate(self, x: Floats, transposed: bool = False) -> Floats:
-        """Reduce the right-hand side `x`, (nodes, block), in place; return its boundary part."""
+        """Reduce the right-hand side `x`, a block a node, in place; return its boundary part."""
         p = self.pattern
         lower = self._upper if transposed else self._lower
-        _forward(self._shape, self._inside, p.start, p.row_node, lower, x.ravel())
-        return x[p.boundary].ravel()
+        flat = x.ravel()
+        _forward(self._shape, self._inside, p.start, p.row_node, lower, flat)
+        return flat[self._on_boundary]
 
     def substitute(self, x: Floats, boundary: Floats, transposed: bool = False) -> None:
         """Turn a reduced `x` into the solution, given the solution on the boundary."""
-        p = self.pattern
-        x[p.boundary] = boundary.reshape(-1, self.block)
+        p, flat = self.pattern, x.ravel()
+        flat[self._on_boundary] = boundary
         upper = self._lower if transposed else self._upper
         _backward(
             self._shape,
@@ -124,7 +126,7 @@ class BlockMatrix:
             self._diagonal,
             upper,
             transposed,
-            x.ravel(),
+            flat,
         )
 
     def inverse_on_pattern(self, boundary: Floats, columns: Ints | None = None) -> Floats:

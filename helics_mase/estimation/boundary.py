@@ -7,10 +7,10 @@ is resumed in the next round with the solution on the boundary.
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
+from operator import call
 from typing import (
     Annotated,
     Any,
@@ -30,12 +30,13 @@ from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.estimation.block_lu import BlockMatrix, Pattern
 from helics_mase.network.areas import Layout
 
-# How the areas' results become one. A result is one of these, or a named tuple of them.
-Sum = Annotated[float, operator.add]
-Count = Annotated[int, operator.add]
-Sums = Annotated[Floats, operator.add]
+# How the areas' results become one. A result is one of these, or a named tuple of results.
+Sum = Annotated[float, sum]
+Count = Annotated[int, sum]
+Sums = Annotated[Floats, sum]
 Peak = Annotated[float, max]
-AnyOf = Annotated[bool, operator.or_]
+AnyOf = Annotated[bool, any]
+Listed = Annotated[list, lambda lists: [item for each in lists for item in each]]
 
 _BLOCK = {"no_load": 2, "jacobian": 2, "optimality": 4}
 _Result = TypeVar("_Result")
@@ -96,39 +97,44 @@ class Answer(Generic[_Result]):
 
     def __init__(self, method: Callable[..., Any]) -> None:
         self.method, self.arrived = method, False
-        self._results: dict[int, Any] = {}
 
-    def fill(self, results: dict[int, Any]) -> None:
-        self._results, self.arrived = results, True
+    def fill(self, replies: dict[int, Reply], place: int) -> None:
+        self._replies, self._place, self.arrived = replies, place, True
+
+    def _results(self) -> list[Any]:
+        assert self.arrived, f"{self.method.__qualname__} has not been answered yet"
+        return [reply.results[self._place] for reply in self._replies.values()]
 
     @property
     def each(self) -> dict[int, _Result]:
         """By area number, for those that answered."""
-        assert self.arrived, f"{self.method.__qualname__} has not been answered yet"
-        record = _shape(self.method)[0]
-        # A message carries a named tuple as a list.
-        return {a: record(*r) if record else r for a, r in self._results.items()}
+        results, record = self._results(), _returned(self.method)
+        if hasattr(record, "_fields"):  # a message carries a named tuple as a list
+            results = list(map(record._make, results))
+        return dict(zip(self._replies, results, strict=True))
 
     @property
     def total(self) -> _Result:
-        record, rules = _shape(self.method)
-        if len(self._results) == 1 and type(self._results[0]) is not list:
-            return self._results[0]
-        results: list[Any] = list(self.each.values())
-        if record is None:
-            return reduce(rules[0], results)
-        return record(*map(reduce, rules, zip(*results, strict=True)))
+        return _joining(self.method)(self._results())
 
 
 @cache
-def _shape(method: Callable[..., Any]) -> tuple[Any, list[Any]]:
-    """The named tuple that a method returns, if it does, and the rule for each of its parts."""
+def _returned(method: Callable[..., Any]) -> Any:
     hint = get_type_hints(method, include_extras=True)["return"]
-    if get_origin(hint) is Generator:
-        hint = get_args(hint)[2]
-    record = hint if hasattr(hint, "_fields") else None
-    parts = get_type_hints(record, include_extras=True).values() if record else [hint]
-    return record, [getattr(part, "__metadata__", [None])[0] for part in parts]
+    return get_args(hint)[2] if get_origin(hint) is Generator else hint
+
+
+@cache
+def _joining(method: Callable[..., Any]) -> Callable[[Sequence[Any]], Any]:
+    return _rule(_returned(method))
+
+
+def _rule(hint: Any) -> Callable[[Sequence[Any]], Any]:
+    """From the areas' results of that type to their total."""
+    if not hasattr(hint, "_fields"):
+        return hint.__metadata__[0]
+    rules = [_rule(part) for part in get_type_hints(hint, include_extras=True).values()]
+    return lambda results: hint._make(map(call, rules, zip(*results, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +160,7 @@ class Areas:
         self._slots = [slot[layout.boundary_area == area] for area in range(self.count)]
         self._joints: dict[tuple[str, bool], _Joint] = {}
         self._at_ratings: dict[str, list[Floats]] = {}
-        self._calls: list[tuple[Answer[Any], bool, list[Any], Sequence[Any] | None]] = []
+        self._calls: list[tuple[Answer[Any], str, bool, list[Any], Sequence[Any] | None]] = []
         self._solving: tuple[Answer[Any], list[Floats]] | None = None
         self._step = self.rounds = 0
         self._opening = False
@@ -177,7 +183,7 @@ class Areas:
     ) -> Answer[_Result]:
         """Likewise, with a first argument of its own for each area."""
         answer: Answer[_Result] = Answer(method)
-        self._calls.append((answer, self.field, list(arguments), each))
+        self._calls.append((answer, method.__qualname__, self.field, list(arguments), each))
         return answer
 
     def call(
@@ -218,8 +224,8 @@ class Areas:
         for area in range(self.count):
             if area not in self.stale:
                 own = [
-                    (answer.method.__qualname__, field, [each[area], *given] if each else given)
-                    for answer, field, given, each in calls
+                    (name, field, [each[area], *given] if each else given)
+                    for _, name, field, given, each in calls
                 ]
                 boundary = solving[1][area] if solving else None
                 requests[area] = Request(
@@ -230,12 +236,12 @@ class Areas:
         replies = {area: answered[area] for area in requests if area in answered}  # sums in order
         if len(replies) < len(requests):
             self.stale |= requests.keys() - replies.keys()
-        answers = ([solving[0]] if solving else []) + [call[0] for call in calls]
+        answers = ([solving[0]] if solving else []) + [asked[0] for asked in calls]
         if replies[0].equivalent is not None:
-            sent = {a: Equivalent(*r.equivalent) for a, r in replies.items() if r.equivalent}
+            sent = {a: Equivalent._make(r.equivalent) for a, r in replies.items() if r.equivalent}
             self._solving = answers.pop(), self._joint(sent[0].system).solve(sent)
         for place, answer in enumerate(answers):
-            answer.fill({area: reply.results[place] for area, reply in replies.items()})
+            answer.fill(replies, place)
 
     def inverse(self, system: str) -> list[Floats]:
         """Each area's boundary block of the whole system's inverse."""
@@ -275,6 +281,7 @@ class _Joint:
         pattern = Pattern(np.arange(count), count, *np.indices((count, count)).reshape(2, -1))
         self.matrix = BlockMatrix(pattern, block, symmetric=block == 4)
         self._rows = [(own[:, None] * block + np.arange(block)).ravel() for own in slots]
+        self._all_rows = np.concatenate(self._rows)
         dense = self.matrix.dense_index(pattern.order)
         self._at = [dense[np.ix_(rows, rows)] for rows in self._rows]
         self._schur = [np.zeros(at.shape) for at in self._at]
@@ -295,23 +302,30 @@ class _Joint:
             for at, schur in zip(self._at, self._schur, strict=True):
                 self.matrix.values[at] += schur
             self.matrix.factor()
-        first, x = sent[0], np.zeros(len(self._origin))
-        last = self._last[first.transposed]
+        first, last = sent[0], self._last[sent[0].transposed]
         for area, own in sent.items():
-            x[self._rows[area]] += own.reduced
             if own.origin is not None:
                 self._origin[self._rows[area]] = own.origin
             if own.reusable:
-                shift = 0 if own.origin is None else self._schur[area] @ own.origin
-                last[area] = own.reduced + shift
-        for area, rows in enumerate(self._rows):
-            if first.reusable and area not in sent:
-                shift = 0 if first.origin is None else self._schur[area] @ self._origin[rows]
-                x[rows] += last[area] - shift
-        blocks = x.reshape(-1, self.matrix.block)
-        reduced = self.matrix.eliminate(blocks, first.transposed)
-        self.matrix.substitute(blocks, reduced, first.transposed)
+                shifted = own.origin is not None
+                last[area] = (
+                    own.reduced + self._schur[area] @ own.origin if shifted else own.reduced
+                )
+        parts = [
+            sent[area].reduced if area in sent else self._stand_in(area, first)
+            for area in range(len(self._rows))
+        ]
+        x = np.bincount(self._all_rows, np.concatenate(parts), len(self._origin))
+        reduced = self.matrix.eliminate(x, first.transposed)
+        self.matrix.substitute(x, reduced, first.transposed)
         return [x[rows] for rows in self._rows]
+
+    def _stand_in(self, area: int, like: Equivalent) -> Floats:
+        """The right-hand side of an area that did not answer."""
+        rows, last = self._rows[area], self._last[like.transposed][area]
+        if not like.reusable:
+            return np.zeros(len(rows))
+        return last if like.origin is None else last - self._schur[area] @ self._origin[rows]
 
     def inverse(self) -> list[Floats]:
         if self._inverse is None:

@@ -313,13 +313,15 @@ class FieldState(AreaState):
             self.power[: len(clipped)], self.power[len(clipped) :] = clipped, 0
 
     def start_from_last(self) -> AnyOf:
-        default, self._banks_doubted = self.readings.default, False
+        self._banks_doubted = False
         self.controls.reset(keep_limits=True)
-        change, self._forecast = default.pseudo - self._forecast, default.pseudo
+        unread, carried = ~self.readings.read, np.empty(self.readings.read.shape)
+        low, high = (bound[: carried.size].reshape(-1, 2) for bound in self._endless)
+        jumped = self._carry_on(self.power[: len(carried)], low, high, carried)
         self.power = self.power.copy()
-        self.power[: len(change)] += change * ~self.readings.read
+        np.copyto(self.power[: len(carried)], carried, where=unread)
         self.restate()
-        return self._jumped(change)
+        return jumped
 
     def hints(self) -> Hints:
         readings, meters = self.readings, self.meters

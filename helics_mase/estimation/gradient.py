@@ -32,15 +32,22 @@ class AreaGradient:
         self.forget()
 
     def forget(self) -> None:
-        self.gradient, self.direction, self.last_step = np.zeros((3, len(self._state.x)))
+        self.gradient, self.last_step = np.zeros((2, len(self._state.x)))
+        self._variance: Floats | float = 0.0  # the states', when the gradient was found
+
+    @property
+    def direction(self) -> Floats:
+        """Downhill, with each state scaled by its σ²."""
+        return -self._variance * self.gradient
 
     def weigh_residuals(self) -> Sum:
         """Step 1: each meter's ν. Returns twice the cost."""
         state = self._state
-        (residual, self._coefficient), prior, own = state.measure(), state.x_prior, state.x_counted
-        self._nu, away = state.weight * residual, state.x - prior.pseudo
-        self._prior_pull = away / prior.variance
-        return float(self._nu @ residual + self._prior_pull[own] @ away[own])
+        (residual, self._coefficient), prior, x = state.measure(), state.x_prior, state.x
+        self._nu, self._prior_pull, cost = _weigh(
+            residual, state.weight, x, prior.pseudo, prior.variance, len(x[state.x_counted])
+        )
+        return cost
 
     def couple(self) -> Solving[Sums]:
         """Steps 2 and 3: Jᵀλ = Cᵀν, and then α and β, which are Bᵀλ.
@@ -75,7 +82,7 @@ class AreaGradient:
     def _set_gradient(self, gradient: Floats) -> None:
         state, prior = self._state, self._state.x_prior
         _block(gradient, state.x, prior.low, prior.high, state.x_movable)
-        self.gradient, self.direction = gradient, -prior.variance * gradient
+        self.gradient, self._variance = gradient, prior.variance
 
     def slope(self) -> Sum:
         own = self._state.x_counted
@@ -83,10 +90,10 @@ class AreaGradient:
 
     def descend(self, size: float) -> None:
         """Step 4, as in the paper: along the gradient, and back onto Ω."""
-        step = size * self.metric
-        if self._state.settings.step != "fixed":
-            step = np.minimum(step, self._state.x_prior.variance)
-        self._project(self._state.x, -step * self.gradient)
+        state = self._state
+        capped = state.settings.step != "fixed"
+        step = _downhill(self.gradient, size, self.metric, state.x_prior.variance, capped)
+        self._project(state.x, step)
 
     def descend_conjugate(self, along: float, again: float) -> None:
         """Step 4, along the scaled gradient and the last step."""
@@ -101,6 +108,34 @@ class AreaGradient:
     def _project(self, x: Floats, step: Floats) -> None:
         self._last_x, self.last_step = x, step
         self._state.x = self._state.x_prior.clip(x + step)
+
+
+@compiled
+def _weigh(
+    residual: Floats, weight: Floats, x: Floats, pseudo: Floats, variance: Floats, counted: int
+) -> tuple[Floats, Floats, float]:
+    """ν, the prior's part of the gradient, and twice the cost with `counted` states' priors."""
+    nu, pull, cost = np.empty(len(weight)), np.empty(len(x)), 0.0
+    for meter in range(len(weight)):
+        nu[meter] = weight[meter] * residual[meter]
+        cost += nu[meter] * residual[meter]
+    for at in range(len(x)):
+        pull[at] = (x[at] - pseudo[at]) / variance[at]
+    for at in range(counted):
+        cost += pull[at] * (x[at] - pseudo[at])
+    return nu, pull, cost
+
+
+@compiled
+def _downhill(
+    gradient: Floats, size: float, metric: Floats, variance: Floats, capped: bool
+) -> Floats:
+    """A `capped` step takes no state past its pseudo-measurement on the prior's account."""
+    step = np.empty(len(gradient))
+    for at in range(len(gradient)):
+        length = size * metric[at]
+        step[at] = -(min(length, variance[at]) if capped else length) * gradient[at]
+    return step
 
 
 @compiled

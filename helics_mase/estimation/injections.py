@@ -7,9 +7,6 @@ D: z → -I · conj(z / u). Both are symmetric as real 2 × 2 matrices.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
@@ -124,7 +121,7 @@ class Elements:
 
 
 def _complex(pairs: Floats) -> Complexes:
-    return pairs.reshape(-1).view(complex)
+    return pairs.ravel().view(complex)
 
 
 @compiled
@@ -195,21 +192,27 @@ _LEAST_KW = 1e-3
 LEAST_SIGMA = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
 class Prior:
-    """Each array is (E, 2): kW and kvar, with the sign of the element's own property."""
+    """Each array is (E, 2): kW and kvar, with the sign of the element's own property.
 
-    pseudo: Floats  # the paper's p̂ and q̂
-    variance: Floats  # its σ²
-    low: Floats  # its Ω
-    high: Floats
+    A plain class, since every step makes several.
+    """
+
+    def __init__(self, pseudo: Floats, variance: Floats, low: Floats, high: Floats) -> None:
+        self.pseudo, self.variance = pseudo, variance  # the paper's p̂ and q̂, and its σ²
+        self.low, self.high = low, high  # its Ω
+        self._flat: Prior | None = None
 
     def clip(self, power: Floats) -> Floats:
         return np.minimum(np.maximum(power, self.low), self.high)
 
-    @cached_property
+    @property
     def flat(self) -> Prior:
-        return Prior(*(a.reshape(-1) for a in (self.pseudo, self.variance, self.low, self.high)))
+        if self._flat is None:
+            self._flat = Prior(
+                self.pseudo.ravel(), self.variance.ravel(), self.low.ravel(), self.high.ravel()
+            )
+        return self._flat
 
 
 def from_ratings(injections: Injections, forecast: Floats | None = None) -> Prior:
@@ -217,7 +220,7 @@ def from_ratings(injections: Injections, forecast: Floats | None = None) -> Prio
     prior = np.empty((4, *injections.rated.shape))
     given = np.full_like(injections.rated, np.nan) if forecast is None else forecast
     _fill(prior, injections.rated, given, injections.nameplate, injections.sign, injections.stores)
-    return Prior(*prior)
+    return Prior(prior[0], prior[1], prior[2], prior[3])
 
 
 @compiled
@@ -248,13 +251,19 @@ def _fill(
 
 def reading_variances(default: Prior, state: Ints, value: Floats, sigma: Floats) -> Floats:
     """σ² of power readings on the flat `state`s; an empty sigma is a pseudo-measurement's."""
-    variance = np.maximum(sigma, LEAST_SIGMA) ** 2
-    empty = np.flatnonzero(np.isnan(sigma))
-    if len(empty):
-        unrated = np.isinf(default.high.ravel()[state[empty]])
-        variance[empty] = np.maximum(
-            default.variance.ravel()[state[empty]], (unrated * PSEUDO_SHARE * value[empty]) ** 2
-        )
+    return _variances(default.variance, default.high, state, value, sigma)
+
+
+@compiled
+def _variances(rated: Floats, high: Floats, state: Ints, value: Floats, sigma: Floats) -> Floats:
+    variance = np.empty(len(state))
+    for row in range(len(state)):
+        at = state[row] // 2, state[row] % 2
+        if np.isnan(sigma[row]):
+            unrated = (PSEUDO_SHARE * value[row]) ** 2 if np.isinf(high[at]) else 0.0
+            variance[row] = max(rated[at], unrated)
+        else:
+            variance[row] = max(sigma[row], LEAST_SIGMA) ** 2
     return variance
 
 
@@ -262,15 +271,16 @@ def with_readings(
     default: Prior, state: Ints, value: Floats, variance: Floats
 ) -> tuple[Prior, Ints]:
     """Put readings in the place of ratings. Also returns the states whose bounds they widened."""
-    prior = np.zeros((4, default.pseudo.size))
-    flat = (part.ravel() for part in (default.pseudo, default.variance, default.low, default.high))
-    widened = _combine(prior, *flat, state, value, variance)
-    return Prior(*prior.reshape(4, -1, 2)), np.flatnonzero(widened)
+    prior = np.zeros((4, *default.pseudo.shape))
+    widened = _combine(
+        prior, default.pseudo, default.variance, default.low, default.high, state, value, variance
+    )
+    return Prior(prior[0], prior[1], prior[2], prior[3]), widened
 
 
 @compiled
 def _combine(
-    prior: Floats,
+    table: Floats,
     rated: Floats,
     rated_variance: Floats,
     low: Floats,
@@ -278,17 +288,19 @@ def _combine(
     state: Ints,
     value: Floats,
     variance: Floats,
-) -> Bools:
+) -> Ints:
+    prior = table.reshape(4, -1)
     for row in range(len(state)):
         prior[0, state[row]] += value[row] / variance[row]
         prior[1, state[row]] += 1 / variance[row]
-    widened = np.zeros(len(rated), np.bool_)
-    for s in range(len(rated)):
-        read = prior[1, s] > 0
-        joint = 1 / prior[1, s] if read else rated_variance[s]
-        mean, margin = prior[0, s] * joint if read else rated[s], 3 * joint**0.5
-        below, above = mean + margin < low[s], mean - margin > high[s]
-        prior[0, s], prior[1, s], widened[s] = mean, joint, below or above
-        prior[2, s] = mean - margin if below else low[s]
-        prior[3, s] = mean + margin if above else high[s]
-    return widened
+    widened, count = np.empty(rated.size, np.int64), 0
+    for s in range(rated.size):
+        at, read = (s // 2, s % 2), prior[1, s] > 0
+        joint = 1 / prior[1, s] if read else rated_variance[at]
+        mean, margin = prior[0, s] * joint if read else rated[at], 3 * np.sqrt(joint)
+        below, above = mean + margin < low[at], mean - margin > high[at]
+        prior[0, s], prior[1, s], widened[count] = mean, joint, s
+        prior[2, s] = mean - margin if below else low[at]
+        prior[3, s] = mean + margin if above else high[at]
+        count += below or above
+    return widened[:count]

@@ -73,7 +73,7 @@ class System:
         origin: Floats | None = None,
     ) -> Solving[None]:
         """Replace the right-hand side `x` by the solution, with the other areas' help."""
-        real = x.view(float).reshape(len(x), -1)
+        real = x.view(float)
         schur, self._schur = self._schur, None
         reduced = self.matrix.eliminate(real, transposed)
         boundary = yield Equivalent(self.name, transposed, reusable, reduced, schur, origin)

@@ -8,7 +8,8 @@ from itertools import groupby
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, sum_by
+from helics_mase.arrays import Bools, Complexes, Floats, Ints, sum_by
+from helics_mase.compiling import compiled
 from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.kinds import KINDS, RELAY, TINY, Site
 from helics_mase.network.model import GROUND, Network, offsets
@@ -85,7 +86,8 @@ class Measurements:
         self.is_angle = np.array([kind.unit == "deg" for kind in table], bool)
         self.is_magnitude = np.array([kind is KINDS["v_pu"] for kind in table], bool)
         self.is_pair = self.is_magnitude & (np.bincount(self.meter, minlength=self.count) == 2)
-        self._only_to_ground = bool(self.is_magnitude.all()) and len(entries) == self.count
+        self._only_magnitudes = bool(self.is_magnitude.all())
+        self._live: tuple[Complexes, Bools] | None = None
 
     def follow(self, admittance: Admittance) -> None:
         """Take the metered branches' admittances as they now stand."""
@@ -97,9 +99,7 @@ class Measurements:
 
     def sigmas(self, value: Floats, sigma: Floats) -> Floats:
         """`sigma` with the kinds' defaults where it is empty, and never zero."""
-        least = _MOST_PRECISE * self.default_sigma
-        default = np.fmax(self.default_sigma, self._relative_sigma * np.abs(value))
-        return np.where(np.isnan(sigma), default, np.maximum(sigma, least))
+        return _sigmas(self.default_sigma, self._relative_sigma, value, sigma)
 
     def measure(self, voltage: Complexes) -> tuple[Floats, Complexes]:
         """Each meter's value, and each entry's coefficient c in dh = Σ Re(conj(c) dV)."""
@@ -108,12 +108,9 @@ class Measurements:
         return self._last[1]
 
     def _measure(self, voltage: Complexes) -> tuple[Floats, Complexes]:
-        if not self.count:
-            return np.zeros(0), np.zeros(0, complex)
+        if self._only_magnitudes:  # the paper's case
+            return _magnitudes(self.meter, self.node, self._across, voltage, self.count)
         at = voltage[self.node]
-        if self._only_to_ground:  # the paper's case needs no sums over entries
-            size = np.abs(at)
-            return size, at / (size + TINY)
         u = np.add.reduceat(self._across * at, self._start)
         i = np.add.reduceat(self._through * at, self._start) if self.has_flows else 0 * u
         value, by_u, by_i = np.empty(len(u)), np.empty_like(u), np.empty_like(u)
@@ -145,9 +142,12 @@ class Measurements:
             )
         return difference
 
-    def live(self, no_load_voltage: Complexes) -> np.ndarray:
+    def live(self, no_load_voltage: Complexes) -> Bools:
         """Which meters have a node that a source reaches."""
-        return np.bincount(self.meter, no_load_voltage[self.node] != 0, self.count) > 0
+        if self._live is None or self._live[0] is not no_load_voltage:
+            reached = np.bincount(self.meter, no_load_voltage[self.node] != 0, self.count)
+            self._live = no_load_voltage, reached > 0
+        return self._live[1]
 
     def respond(self, coefficient: Complexes, change: Complexes) -> Floats:
         """C dV."""
@@ -155,5 +155,39 @@ class Measurements:
 
     def spread(self, out: Complexes, coefficient: Complexes, weight: Floats) -> Complexes:
         """Add Cᵀ weight to `out`."""
-        np.add.at(out, self.node, coefficient * weight[self.meter])
+        _spread(out, self.meter, self.node, coefficient, weight)
         return out
+
+
+@compiled
+def _sigmas(least: Floats, share: Floats, value: Floats, sigma: Floats) -> Floats:
+    found = np.empty(len(sigma))
+    for meter in range(len(sigma)):
+        if np.isnan(sigma[meter]):
+            found[meter] = np.fmax(least[meter], share[meter] * abs(value[meter]))
+        else:
+            found[meter] = max(sigma[meter], _MOST_PRECISE * least[meter])
+    return found
+
+
+@compiled
+def _magnitudes(
+    meter: Ints, node: Ints, across: Floats, voltage: Complexes, count: int
+) -> tuple[Floats, Complexes]:
+    u, size = np.zeros(count, np.complex128), np.empty(count)
+    for entry in range(len(node)):
+        u[meter[entry]] += across[entry] * voltage[node[entry]]
+    for at in range(count):
+        size[at] = np.sqrt(u[at].real ** 2 + u[at].imag ** 2)
+    coefficient = np.empty(len(node), np.complex128)
+    for entry in range(len(node)):
+        coefficient[entry] = u[meter[entry]] * (across[entry] / (size[meter[entry]] + TINY))
+    return size, coefficient
+
+
+@compiled
+def _spread(
+    out: Complexes, meter: Ints, node: Ints, coefficient: Complexes, weight: Floats
+) -> None:
+    for entry in range(len(node)):
+        out[node[entry]] += coefficient[entry] * weight[meter[entry]]

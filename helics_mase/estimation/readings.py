@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints
 from helics_mase.channels import Channels
+from helics_mase.compiling import compiled
 from helics_mase.estimation import injections as priors
 from helics_mase.estimation.boundary import AnyOf, Count, Peak, Sum
 from helics_mase.estimation.estimate import Rejection
@@ -84,16 +86,19 @@ class Readings:
         self._leg = np.array([site.parts[0] if site.scale > 1 else -1 for site in sites], np.int64)
         self._power_rows = np.flatnonzero(role == "power")
         self._any_by_phase = bool((self._leg >= 0).any())
-        self._given: Bools = np.zeros(len(self._power_rows) + 1, bool)  # matches none at first
+        self._given: bytes | None = None
         self._each_once = len(np.unique(self._state[self._power_rows])) == len(self._power_rows)
         self._forecast_rows = np.flatnonzero(role == "forecast")
         self.position_rows = np.flatnonzero(role == "position")
+        self._reporters = {row: sites[row].row for row in self.position_rows.tolist()}
+        self._held = (role == "power") & self._hold
         branches = self._network.branches
         moving = {*self._place[self.position_rows].tolist(), *self.reported}
         moving.update(np.flatnonzero(branches.regulated).tolist())
         self.taps = sorted(branch for branch in moving if not branches.steps[branch])
         self.value, self.sigma = np.full((2, len(channels)), np.nan)
-        self.lag = np.zeros(len(channels))  # the seconds since the middle of each one's interval
+        # The seconds since the middle of each one's interval.
+        self.lag = self._no_lag = np.zeros(len(channels))
         self.excluded: dict[int, str] = {}  # rows that a test named, and why
         self.excluded_error: dict[int, float] = {}  # how far off each was then
         self.implausible: dict[int, str] = {}  # rows that need no test; for this step only
@@ -102,27 +107,27 @@ class Readings:
     def take(self, value: Floats, sigma: Floats, timing: Timing | None = None) -> None:
         """Accept one time's readings, in which NaN is no reading."""
         value, sigma = np.array(value, float), np.array(sigma, float)
-        self.lag[:], self.late = 0, None
+        self.lag, self.late = self._no_lag, None
         if timing is not None:
             self._date(value, sigma, timing)
-        absent = ~np.isfinite(value)
-        if absent.any():
-            value[absent] = np.nan
-            if self._hold:
-                held = self._power_rows[absent[self._power_rows]]
-                value[held], sigma[held] = self.value[held], self.sigma[held]
+        foretold = _accept(
+            (value, sigma, self.value, self.sigma),
+            self._held,
+            self._forecast_rows,
+            self._state,
+            self._scale,
+            self.forecast,
+        )
         self.value, self.sigma, self.implausible = value, sigma, {}
-        for row in self.position_rows[~absent[self.position_rows]].tolist():
-            branch, position = int(self._place[row]), float(value[row])
-            if self.reported.get(branch) != position:
+        for row, branch in self._reporters.items():
+            position = value.item(row)
+            if self.reported.get(branch) != position and not math.isnan(position):
                 if fault := position_fault(self._network, branch, position):
                     self.implausible[row] = fault
                 else:
                     self.reported[branch] = position
                     self.corrected.pop(branch, None)
-        rows = self._forecast_rows[~absent[self._forecast_rows]]
-        if len(rows):
-            self.forecast.ravel()[self._state[rows]] = value[rows] * self._scale[rows]
+        if foretold:
             self.default = priors.from_ratings(self._network.injections, self.forecast)
         self.combine()
 
@@ -158,23 +163,22 @@ class Readings:
         if self.excluded:
             value = value.copy()
             value[list(self.excluded)] = np.nan
-        given = ~np.isnan(value[self._power_rows])
-        if not np.array_equal(given, self._given):  # usually the same rows come each time
-            self._given, self.power_rows = given, self._power_rows[given]
+        self.power_value, sigma, given = _pick(value, self.sigma, self._power_rows, self._scale)
+        if given.tobytes() != self._given:  # usually the same rows come each time
+            self._given, self.power_rows = given.tobytes(), self._power_rows[given]
             self.power_state = self._state[self.power_rows]
             self.power_scale = self._scale[self.power_rows]
             self.read = np.zeros(self.forecast.shape, bool)  # the states that have a reading
             self.read.ravel()[self.power_state] = True
-        rows, scale = self.power_rows, self.power_scale
-        self.power_value = value[rows] * scale
-        phases = np.flatnonzero(scale > 1) if self._any_by_phase else rows[:0]
+        scale = self.power_scale
+        phases = np.flatnonzero(scale > 1) if self._any_by_phase else ()
         if len(phases):
             # The phases of a real load differ, so it is their mean that tells of the total.
             group = np.unique(self.power_state[phases], return_inverse=True)[1]
             count = np.bincount(group)[group]
             self.power_value[phases] = np.bincount(group, self.power_value[phases])[group] / count
         self.power_variance = priors.reading_variances(
-            self.default, self.power_state, self.power_value, self.sigma[rows] * scale
+            self.default, self.power_state, self.power_value, sigma
         )
         self._own_variance = self.power_variance
         if self._phases_apart and len(phases):
@@ -237,16 +241,12 @@ class Readings:
         return float((default / self.meter_sigma)[self.meter_usable].max(initial=0))
 
     def survey(self) -> Survey:
-        read, unread = self._loads & self.read[:, 0], 0
-        if np.count_nonzero(read) < np.count_nonzero(self._loads):
-            unread = int((self._loads & ~read & (self.default.pseudo[:, 0] != 0)).sum())
-        counted = 1.0 * read
-        return Survey(
-            unread,
-            self._any_by_phase and bool((self._leg[self.power_rows] >= 0).any()),
-            float(np.abs(self.prior.pseudo[:, 0]) @ counted),
-            float(np.sqrt(self.prior.variance[:, 0]) @ counted),
+        prior = self.prior
+        unread, kw, sigma_kw = _survey(
+            self._loads, self.read, self.default.pseudo, prior.pseudo, prior.variance
         )
+        by_phase = self._any_by_phase and bool((self._leg[self.power_rows] >= 0).any())
+        return Survey(unread, by_phase, kw, sigma_kw)
 
     @property
     def repeats(self) -> int:
@@ -281,6 +281,8 @@ class Readings:
         )
 
     def rejections(self) -> list[Rejection]:
+        if not (self.excluded or self.implausible or self.corrected):
+            return []
         found = [
             Rejection(
                 self.channels.kinds[row],
@@ -303,6 +305,56 @@ class Readings:
             )
             for branch, (reported, _, reason) in self.corrected.items()
         ]
+
+
+@compiled
+def _accept(
+    readings: tuple[Floats, ...],
+    held: Bools,
+    forecast_rows: Ints,
+    state: Ints,
+    scale: Floats,
+    forecast: Floats,
+) -> bool:
+    """Put the last reading, or NaN, where there is none. Says whether `forecast` has new values."""
+    value, sigma, last_value, last_sigma = readings
+    for row in range(len(value)):
+        if not np.isfinite(value[row]):
+            value[row] = np.nan
+            if held[row]:
+                value[row], sigma[row] = last_value[row], last_sigma[row]
+    foretold = False
+    for row in forecast_rows:
+        if not np.isnan(value[row]):
+            forecast[state[row] // 2, state[row] % 2], foretold = value[row] * scale[row], True
+    return foretold
+
+
+@compiled
+def _pick(value: Floats, sigma: Floats, rows: Ints, scale: Floats) -> tuple[Floats, Floats, Bools]:
+    """The scaled values and sigmas of those `rows` that have a reading, and which those are."""
+    values, sigmas, given = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), np.bool_)
+    count = 0
+    for at in range(len(rows)):
+        row = rows[at]
+        values[count], sigmas[count] = value[row] * scale[row], sigma[row] * scale[row]
+        given[at] = not np.isnan(value[row])
+        count += given[at]
+    return values[:count], sigmas[:count], given
+
+
+@compiled
+def _survey(
+    loads: Bools, read: Bools, rated: Floats, pseudo: Floats, variance: Floats
+) -> tuple[int, float, float]:
+    unread, kw, sigma_kw = 0, 0.0, 0.0
+    for element in range(len(loads)):
+        if loads[element] and read[element, 0]:
+            kw += abs(pseudo[element, 0])
+            sigma_kw += np.sqrt(variance[element, 0])
+        elif loads[element]:
+            unread += rated[element, 0] != 0
+    return unread, kw, sigma_kw
 
 
 def rounding_sigma(value: Floats, coarsest: Floats) -> Floats:

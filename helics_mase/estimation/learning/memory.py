@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import operator
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from helics_mase.arrays import Bools, Floats, sum_by
 from helics_mase.channels import Channels
 from helics_mase.estimation import injections as priors
 from helics_mase.estimation.bad_data import AreaResiduals
-from helics_mase.estimation.boundary import AnyOf, Count, Peak
+from helics_mase.estimation.boundary import AnyOf, Count, Listed, Peak
 from helics_mase.estimation.field import FieldState, Hints
 from helics_mase.estimation.learning.meters import MeterRecords, Misfit, Surprises, Verdict
 from helics_mase.estimation.learning.power_levels import Innovations, Outlook, Scores
@@ -26,7 +25,7 @@ _NO_SAMPLE = Sample(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
 
 class Arrivals(NamedTuple):
-    times: Annotated[list, operator.add]  # of the power readings that came late
+    times: Listed  # of the power readings that came late
     prompt: Count  # the others
     unfactored: AnyOf
 
