@@ -54,6 +54,14 @@ class ConvergenceError(RunError):
     """A power flow or an estimate did not converge."""
 
 
+class HelicsError(RunError):
+    """HELICS refused a call, most often because the federation has ended for another cause."""
+
+
+class FederateError(RunError):
+    """One of several federates in a process failed. The message names it."""
+
+
 class MaseWarning(UserWarning):
     """Something in the input was skipped, limited or assumed."""
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from helics_mase.building.build import build
-from helics_mase.federates.in_process import run_in_process
+from helics_mase.federates.one_process import run_in_process
 from helics_mase.results.reader import open_results
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -181,6 +181,6 @@ def test_a_topic_that_the_config_lacks_is_not_published(monkeypatch):
     sent = []
     monkeypatch.setattr("helics_mase.federates.helics.publish_string", lambda *a: sent.append(a))
     link = HelicsLink("dso", None)
-    link._federate, link._publications = object(), {"status": "handle"}  # as after joining
+    link._federate, link._publications = object(), {"dso": {"status": "handle"}}  # as joined
     link.publish("model", "{}"), link.publish("status", "{}")
     assert sent == [("handle", b"{}")]

@@ -18,7 +18,7 @@ from worlds import METHODS, TINY, tiny
 
 from helics_mase import RunError
 from helics_mase.building.build import build
-from helics_mase.federates import in_process, wire
+from helics_mase.federates import one_process, wire
 
 QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 
@@ -70,7 +70,7 @@ def test_a_silent_federate_is_listed_and_catches_up(tmp_path, federate, start, m
 
 def test_repeated_reordered_and_malformed_messages_change_nothing(tmp_path, monkeypatch):
     expected = voltages(run(tie_run(tmp_path / "clean", steps=6)))
-    send, random, earlier = in_process._LocalLink.send, np.random.default_rng(0), {}
+    send, random, earlier = one_process._LocalLink.send, np.random.default_rng(0), {}
 
     def spoil(link, endpoint, to, data, at=None):
         flipped = bytearray(data)
@@ -89,7 +89,7 @@ def test_repeated_reordered_and_malformed_messages_change_nothing(tmp_path, monk
         for message in (*junk, data, data, old[random.integers(len(old))]):
             send(link, endpoint, to, message, at)
 
-    monkeypatch.setattr(in_process._LocalLink, "send", spoil)
+    monkeypatch.setattr(one_process._LocalLink, "send", spoil)
     assert np.array_equal(voltages(run(tie_run(tmp_path / "spoiled", steps=6))), expected)
 
 

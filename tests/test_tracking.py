@@ -7,7 +7,7 @@ from worlds import METHODS, TINY, tiny
 
 from helics_mase import Estimator, Settings, open_results
 from helics_mase.building.prepare import ensure_built
-from helics_mase.federates.in_process import run_in_process
+from helics_mase.federates.one_process import run_in_process
 
 
 def run(folder, *edits):

@@ -12,6 +12,7 @@ import numpy as np
 
 from helics_mase.arrays import Ints
 from helics_mase.building import feeds, folders, hosts, joining
+from helics_mase.building.privacy import describe_area, describe_known
 from helics_mase.building.runner import runner_file
 from helics_mase.building.wiring import wire_sources
 from helics_mase.errors import InputError, unknown
@@ -20,7 +21,6 @@ from helics_mase.federates.manifest import Manifest, MessageFaults
 from helics_mase.federates.models import AreaModel, Feed, OperatorModel
 from helics_mase.federates.sources import model_name
 from helics_mase.network.areas import Partition, partition
-from helics_mase.network.model import Network
 from helics_mase.network.reader import read_network
 from helics_mase.results.description import RunDescription, describe
 from helics_mase.scenario import Scenario, load_scenario
@@ -54,11 +54,12 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
     else:
         plan = models["meters"] = plan_meters(scenario, network, circuit)
         feed = feeds.make_feed(scenario, parts, plan.channels, plan.federate)
-    published = _published(scenario, network)
+    published = _published(scenario, parts)
+    operator = OperatorModel(parts.layout, published, solve_at_ratings(parts), seconds)
     models |= _area_models(parts, feed, published) | {
         "feed": feed,
-        "operator": OperatorModel(parts.layout, published, solve_at_ratings(parts), seconds),
-        "description": _describe(scenario, parts, feed, steps),
+        "operator": operator,
+        **_describe(scenario, parts, feed, steps, operator),
     }
     inputs = digests(folder, [scenario.path, *circuit.files, *scenario.input_files()])
     manifest = _manifest(scenario, folder, inputs, steps)
@@ -75,8 +76,10 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
     return manifest, parts
 
 
-def _published(scenario: Scenario, network: Network) -> Ints:
-    choice = scenario.federation.publish
+def _published(scenario: Scenario, parts: Partition) -> Ints:
+    network, choice = parts.network, scenario.federation.publish
+    if isinstance(choice, str) and scenario.federation.private:
+        return np.flatnonzero(network.primary & (parts.layout.node_area == 0))
     if isinstance(choice, str):
         return np.flatnonzero(network.primary | (choice == "all"))
     for name in choice:
@@ -99,10 +102,13 @@ def _area_models(parts: Partition, feed: Feed, published: Ints) -> dict[str, Are
     return models
 
 
-def _describe(scenario: Scenario, parts: Partition, feed: Feed, steps: int) -> RunDescription:
+def _describe(
+    scenario: Scenario, parts: Partition, feed: Feed, steps: int, operator: OperatorModel
+) -> dict[str, RunDescription]:
+    """What each federate that records needs, by the name of its file."""
     results = scenario.results
     try:
-        return describe(
+        run = describe(
             parts,
             meter_nodes=feeds.metered_nodes(parts, feed),
             steps=steps,
@@ -114,6 +120,12 @@ def _describe(scenario: Scenario, parts: Partition, feed: Feed, steps: int) -> R
             v_min_pu=results.v_min_pu,
             v_max_pu=results.v_max_pu,
         )
+        if not scenario.federation.private:
+            return {"description": run}
+        return {"description": describe_known(run, operator.known, bool(results.watch))} | {
+            f"{area.name}.description": describe_area(run, area, root)
+            for area, root in zip(parts.areas[1:], parts.layout.roots.tolist(), strict=True)
+        }
     except InputError as error:
         raise scenario.error(error.cause, "results", "watch") from None
 
@@ -150,4 +162,7 @@ def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: i
         broker_here=True,
         stall_seconds=federation.stall_seconds,
         start_seconds=federation.start_seconds,
+        one_process=federation.processes == 1,
+        private=federation.private,
+        publish_extremes=federation.publish_extremes or not federation.private,
     )

@@ -8,18 +8,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from helics_mase.building.configs import federate_config
+from helics_mase.building.configs import process_config
 from helics_mase.building.hosts import HOSTS, JOINED, HostFolder
 from helics_mase.building.runner import is_our_runner, runner_file
 from helics_mase.errors import InputError
 from helics_mase.federates.link import LINK
 from helics_mase.federates.manifest import CONFIG, MODEL, RUNNER, write_json
 from helics_mase.federates.roles import role_of
-from helics_mase.federates.sources import model_name
 from helics_mase.network import store
 from helics_mase.scenario import Scenario
 
-_MODEL = re.compile(r"(dso|(ams|meters)\d*|network|feed|operator|description)(\.sources)?\.npz")
+_MODEL = re.compile(
+    r"(dso|(ams|meters)\d*|network|feed|operator|description)(\.sources|\.description)?\.npz"
+)
 
 
 def check_ours(folder: Path) -> None:
@@ -57,10 +58,11 @@ def clear(folder: Path) -> None:
 
 
 def _is_our_config(path: Path) -> bool:
-    """By its endpoint, since a user's own grid may well have a `config/grid.json`."""
+    """By its endpoint or its status topic, since a user's own grid may well have a `config/grid.json`."""
     if role_of(path.stem) not in ("grid", "meters", "dso", "ams") or not path.is_file():
         return False
-    return f'"{path.stem}/{LINK}"'.encode() in path.read_bytes()
+    content = path.read_bytes()
+    return any(f'"{path.stem}/{name}"'.encode() in content for name in (LINK, "status"))
 
 
 def write(scenario: Scenario, host_folder: HostFolder, models: dict[str, Any]) -> None:
@@ -68,7 +70,7 @@ def write(scenario: Scenario, host_folder: HostFolder, models: dict[str, Any]) -
     for name in models if host_folder.is_whole else host_folder.models:
         store.save(manifest.model(name), models[name])
     for name in host_folder.ours:
-        config = federate_config(manifest, name, models.get(model_name(name)))
+        config = process_config(manifest, name, models)
         write_json(manifest.config(name), config)
     write_json(manifest.folder / RUNNER, runner_file(scenario, host_folder))
     manifest.save()

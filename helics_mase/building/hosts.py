@@ -40,15 +40,17 @@ class HostFolder:
 
     @property
     def ours(self) -> list[str]:
-        return [name for name in self.manifest.ours if name in self.names]
+        """Our processes."""
+        return [name for name in self.manifest.processes if name in self.names]
 
     @property
     def models(self) -> set[str]:
-        return {model for name in self.ours for model in _models(self.manifest, name)}
+        federates = [name for process in self.ours for name in self.manifest.carried_by(process)]
+        return {model for name in federates for model in _models(self.manifest, name)}
 
 
 def whole(manifest: Manifest) -> HostFolder:
-    return HostFolder(manifest, ["broker", *manifest.ours, *manifest.foreign], manifest.folder)
+    return HostFolder(manifest, ["broker", *manifest.processes, *manifest.foreign], manifest.folder)
 
 
 def host_folders(scenario: Scenario, manifest: Manifest, joining: bool) -> list[HostFolder]:
@@ -84,8 +86,9 @@ def _host_folder(manifest: Manifest, folder: Path, names: list[str]) -> HostFold
     """A folder whose federates never open the scenario is told nothing of it, and can be moved."""
     home = Path(os.path.relpath(manifest.folder, folder)).as_posix()
     there = replace(manifest, folder=folder, home=home, broker_here="broker" in names)
+    federates = [name for process in names for name in manifest.carried_by(process)]
     if folder != manifest.folder / JOINED and not any(
-        _needs_home(manifest, name) for name in names
+        _needs_home(manifest, name) for name in federates
     ):
         there = replace(there, home=".", inputs={}, controls=[])
     return HostFolder(there, names, manifest.folder)
@@ -112,4 +115,4 @@ def _models(manifest: Manifest, name: str) -> list[str]:
     if name == "dso":
         own += ["operator"] + ["description"] * (not simulated)
         own += ["network"] * (manifest.settings.feedback == "opendss")
-    return own
+    return own + [f"{name}.description"] * (manifest.private and name != "dso")

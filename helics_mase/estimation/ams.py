@@ -21,6 +21,7 @@ from helics_mase.estimation.gauss_newton import AreaNewton
 from helics_mase.estimation.gradient import AreaGradient
 from helics_mase.estimation.learning.memory import AreaMemory
 from helics_mase.estimation.power_flow import AreaFlow
+from helics_mase.estimation.privacy import Disclosure
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.report import AreaReport, FieldReport
 from helics_mase.estimation.settings import Settings
@@ -64,14 +65,19 @@ class Model:
 
 
 class Ams:
-    """The DSO has one too, for its own part. In a `stream`, each time follows on from the last."""
+    """The DSO has one too, for its own part. In a `stream`, each time follows on from the last.
 
-    def __init__(self, area: Area, settings: Settings, stream: bool) -> None:
-        self._area, self._settings = area, settings.in_effect
+    With a `disclosure` the area is private.
+    """
+
+    def __init__(
+        self, area: Area, settings: Settings, stream: bool, disclosure: Disclosure | None = None
+    ) -> None:
+        self._area, self._settings, self._disclosure = area, settings.in_effect, disclosure
         self._readings = Readings(area.network, stream, settings.learn)
         self._models: dict[bool, Model] = {}
         self._methods: dict[str, Callable[..., Any]] = {}  # of the model in use, by name
-        self._solving: Solving[Any] | None = None
+        self._solving: tuple[Callable[..., Any], Solving[Any]] | None = None
         self._reply, self._field = Reply(area.name, 0, []), False
         self.seconds = 0.0  # spent computing, in all
 
@@ -117,19 +123,25 @@ class Ams:
         solving, self._solving = self._solving, None
         with np.errstate(all="ignore"):  # divergence is noticed from the results
             if solving is not None and request.boundary is not None:
-                reply.results.append(_finish(solving, request.boundary))
+                self._add(solving[0], _finish(solving[1], request.boundary))
             for name, field, arguments in request.calls:
                 if field != self._field:
                     self._methods.clear()
                 if name not in self._methods:
                     self._methods[name] = self._method(name, field)
-                result = self._methods[name](*arguments)
+                method = self._methods[name]
+                result = method(*arguments)
                 if type(result) is GeneratorType:
-                    self._solving, reply.equivalent = result, next(result)
+                    self._solving, reply.equivalent = (method, result), next(result)
                 else:
-                    reply.results.append(result)
+                    self._add(method, result)
         self.seconds += time.perf_counter() - started
         return reply
+
+    def _add(self, method: Any, result: Any) -> None:
+        if self._disclosure is not None:
+            result = self._disclosure.screen(method.__func__, result)
+        self._reply.results.append(result)
 
     def _method(self, name: str, field: bool) -> Callable[..., Any]:
         kind, _, method = name.partition(".")

@@ -183,7 +183,7 @@ class AreaResiduals:
         return Lineup(shared, int(suspects) + len(state.unknowns.branches))
 
     def name_suspect(self, boundary_inverse: Floats, shared: Floats) -> Suspect:
-        """This area's likeliest culprit."""
+        """This area's likeliest culprit. Which it is, and how far off, stay here if it can."""
         variances = self._state.optimality.variances(boundary_inverse)
         coupling = np.linalg.inv(np.eye(len(shared)) + shared[:, 1:])
 
@@ -203,7 +203,8 @@ class AreaResiduals:
         )
         suspects = [Suspect(0.0, 0.0, Blame.NOTHING, 0, 0.0), *filter(None, found)]
         rival = max(each.merit * (each.blame >= Blame.LAW) for each in suspects)
-        return max(suspects)._replace(rival=rival)
+        named = self._named = max(suspects)._replace(rival=rival)
+        return named if named.which < 0 else named._replace(which=0, error=0.0)
 
     def _suspects(self, *statistics: tuple[Floats, Floats]) -> Iterator[Suspect | None]:
         """From the value and variance of each ν, each α and β, and each other unknown's pull."""
@@ -263,7 +264,8 @@ class AreaResiduals:
         """Leave a reading or a law out, doubt a position, or widen a prior."""
         if suspect is None:
             return
-        state, readings, (_, _, blame, which, error, _) = self._state, self._state.readings, suspect
+        state, readings, told = self._state, self._state.readings, Suspect(*suspect)
+        _, _, blame, which, error, _ = told if told.which < 0 else self._named
         if blame == Blame.READING:
             readings.exclude(which, reason, error)
         elif blame == Blame.POSITION:

@@ -26,7 +26,7 @@ from typing import (
 
 import numpy as np
 
-from helics_mase.arrays import Complexes, Floats, Ints
+from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.estimation.block_lu import BlockMatrix, Pattern
 from helics_mase.network.areas import Layout
 
@@ -85,7 +85,8 @@ class Reply:
     results: list[Any]  # of the solve that was finished, if any, and of each call that is done
     equivalent: Equivalent | None = None
     late: bool = False  # on closing a step: whether its readings were old,
-    seconds: float = 0.0  # and its computing time
+    seconds: float = 0.0  # its computing time,
+    extremes: list[float] | None = None  # and a private area's, if it was told to publish them
 
 
 # Whoever drives it delivers each request, by area number, and sends back the replies that came.
@@ -122,6 +123,16 @@ class Answer(Generic[_Result]):
 def _returned(method: Callable[..., Any]) -> Any:
     hint = get_type_hints(method, include_extras=True)["return"]
     return get_args(hint)[2] if get_origin(hint) is Generator else hint
+
+
+@cache
+def returns_total(method: Callable[..., Any]) -> bool:
+    """Whether its result is a few sums, peaks and flags, which say nothing of a place."""
+    try:
+        _joining(method)
+    except AttributeError:
+        return False
+    return True
 
 
 @cache
@@ -315,7 +326,7 @@ class _Joint:
             sent[area].reduced if area in sent else self._stand_in(area, first)
             for area in range(len(self._rows))
         ]
-        x = np.bincount(self._all_rows, np.concatenate(parts), len(self._origin))
+        x = sum_by(self._all_rows, np.concatenate(parts), len(self._origin))
         reduced = self.matrix.eliminate(x, first.transposed)
         self.matrix.substitute(x, reduced, first.transposed)
         return [x[rows] for rows in self._rows]

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from helics_mase.arrays import Bools
 from helics_mase.errors import ConvergenceError
 from helics_mase.estimation.area import AreaState
 from helics_mase.estimation.bad_data import AreaResiduals
@@ -30,7 +31,10 @@ _LOST_PU = 0.1
 
 
 class Dso:
-    """`step_seconds` is given for a stream of readings, and None for independent snapshots."""
+    """`step_seconds` is given for a stream of readings, and None for independent snapshots.
+
+    With private areas, `known` marks the nodes whose voltages they report, and the others' are NaN.
+    """
 
     def __init__(
         self,
@@ -39,6 +43,7 @@ class Dso:
         step_seconds: float | None = None,
         simulator: Simulator | None = None,
         at_ratings: AtRatings | None = None,
+        known: Bools | None = None,
     ) -> None:
         settings = settings.in_effect
         self._layout, self._settings, self._stream = layout, settings, step_seconds is not None
@@ -56,11 +61,12 @@ class Dso:
             self.filter = Filter(self._areas, self._snapshot, settings, tracks)
         elif tracks and step_seconds is not None:
             self._tracker = Tracker(self._areas, self._snapshot, settings, step_seconds)
-        self._rows = [np.flatnonzero(layout.node_area == a) for a in range(self._areas.count)]
+        owner = layout.node_area if known is None else np.where(known, layout.node_area, -1)
+        self._rows = [np.flatnonzero(owner == area) for area in range(self._areas.count)]
         self._voltage = np.full(len(layout.nodes), np.nan, complex)
         if at_ratings is not None:
             self._areas.stand_in(at_ratings)
-            self._voltage = at_ratings.voltage
+            self._voltage = np.where(owner < 0, np.nan, at_ratings.voltage)
         self._has_estimate = False
         self._doubts = False  # whether the last estimate rested on a rejection or a found switching
 
@@ -153,10 +159,12 @@ class Dso:
             self._note(progress, last_sweep)
             last_sweep = None
         verdict = Verdict(progress.converged, progress.message, max(1, len(progress.changes)))
-        each = inverse if inverse is not None else [None] * areas.count
         if areas.field and error_bars and not self._doubts:
             areas.ask(FieldState.end_doubt)
-        answer = areas.ask_each(AreaReport.report, each, verdict)
+        if inverse is None:
+            answer = areas.ask(AreaReport.report, None, verdict)
+        else:
+            answer = areas.ask_each(AreaReport.report, inverse, verdict)
         if self.filter is not None and areas.field:
             self.filter.close(inverse if progress.converged else None)
         yield from areas.round(closes_step=True)
@@ -176,7 +184,7 @@ class Dso:
         field = areas.field and self._settings.model != "exact"
         if field and inverse:
             model = findings([*reports.values()], inverse[0], layout, self._voltage)
-        self._doubts = bool(rejected) or any(each.location.startswith("Line.") for each in model)
+        self._doubts = any(report.doubts for report in reports.values())
         return Estimate(
             voltage=self._voltage,
             converged=progress.converged,
@@ -187,6 +195,6 @@ class Dso:
             widened=tuple(sorted(name for report in reports.values() for name in report.widened)),
             field_model=field,
             model=tuple(model),
-            stale_areas=tuple(layout.names[sorted(areas.stale)].tolist()),
+            stale_areas=tuple(str(layout.names[area]) for area in sorted(areas.stale)),
             changes_pu=tuple(progress.changes),
         )

@@ -15,6 +15,8 @@ from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.whole_steps import AreaPositions
 from helics_mase.network.areas import Layout
 
+_NO_COMMON = np.zeros(0)
+
 
 class Verdict(NamedTuple):
     converged: bool
@@ -28,9 +30,12 @@ class Report(NamedTuple):
     rejected: list[tuple]  # each the fields of a `Rejection`
     widened: list[str]
     found: list[tuple]  # each the fields of a `Finding`
-    common: Floats  # (3, common unknowns): value, variance, and whether it bears on this area
+    common: (
+        Floats  # (3, common unknowns), if any: value, variance, and whether it bears on this area
+    )
     # With a memory, for loads and for PV: their rated kW, expected kW, and kW by common unknown.
     totals: Floats | None = None
+    doubts: bool = False  # whether it rests on a rejection, or on a switching that was found
 
 
 class AreaReport:
@@ -40,17 +45,18 @@ class AreaReport:
 
     def report(self, boundary_inverse: Floats | None, verdict: Verdict) -> Report:
         """There are sigmas if the optimality system's inverse on the boundary is given."""
-        self.last = self._report(boundary_inverse), Verdict(*verdict)
-        return self.last[0]
+        report = self._report(boundary_inverse)
+        if report.rejected or any(found[1].startswith("Line.") for found in report.found):
+            report = report._replace(doubts=True)
+        self.last = report, Verdict(*verdict)
+        return report
 
     def _report(self, boundary_inverse: Floats | None) -> Report:
         state, sigma = self.state, None
         if boundary_inverse is not None:
             sigma = np.sqrt(state.optimality.variances(boundary_inverse).voltage)
         rejected = [astuple(rejection) for rejection in state.readings.rejections()]
-        return Report(
-            self._voltage(), sigma, rejected, state.readings.widened, [], np.zeros((3, 0))
-        )
+        return Report(self._voltage(), sigma, rejected, state.readings.widened, [], _NO_COMMON)
 
     def _voltage(self) -> Complexes:
         state = self.state

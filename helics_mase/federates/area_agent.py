@@ -1,17 +1,15 @@
-"""An area's agent with its readings and its topics. An AMS is one, and the DSO has one."""
+"""An area's agent with its readings. An AMS is one, and the DSO has one."""
 
 from __future__ import annotations
 
-import json
-
 import numpy as np
 
-from helics_mase.arrays import Bools, Complexes, Floats, Ints
+from helics_mase.arrays import Bools, Complexes, Floats
 from helics_mase.estimation.ams import Ams
 from helics_mase.estimation.boundary import Reply, Request
-from helics_mase.estimation.estimate import Estimate
+from helics_mase.estimation.estimate import Estimate, Finding, Rejection
+from helics_mase.estimation.privacy import Disclosure
 from helics_mase.estimation.timing import Timing
-from helics_mase.federates.link import Link
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.messaging import Mailbox, Message
 from helics_mase.federates.models import AreaModel
@@ -19,6 +17,7 @@ from helics_mase.federates.sources import SourceFeed
 from helics_mase.network import store
 
 _OLDEST_STEPS = 5  # readings stand in for lost ones for this long
+Extremes = list[float]  # the lowest and highest energised primary voltage; none if there is none
 
 
 class MeterFeed:
@@ -40,6 +39,11 @@ class MeterFeed:
             sender = message["sender"]
             if sender in self._rows and message["step"] > self._age(sender):
                 self._newest[sender] = message
+        if len(self._rows) == len(self._newest) == 1:  # as is usual
+            (message,) = self._newest.values()
+            if message["step"] == step and len(content := message["content"]) == 2:
+                self.timing = None
+                return content["value"], content["sigma"], False
         value, sigma = np.full((2, self._count), np.nan)
         age, interval = np.zeros((2, self._count))
         for sender, message in self._newest.items():
@@ -63,8 +67,12 @@ class MeterFeed:
 
 class AreaAgent:
     def __init__(self, mailbox: Mailbox, manifest: Manifest) -> None:
-        self.model = store.load(manifest.model(mailbox.link.name), AreaModel)
-        self.ams = Ams(self.model.area, manifest.settings, manifest.stream)
+        name = mailbox.link.name
+        self.model = store.load(manifest.model(name), AreaModel)
+        self.private = manifest.private and name != "dso"
+        self._tells_extremes = self.private and manifest.publish_extremes
+        disclosure = Disclosure(name, np.unique(self.model.published)) if self.private else None
+        self.ams = Ams(self.model.area, manifest.settings, manifest.stream, disclosure)
         self.ams.bind(self.model.feed.channels)
         self._feed = (
             SourceFeed(mailbox.link, manifest)
@@ -72,43 +80,44 @@ class AreaAgent:
             else MeterFeed(mailbox, manifest, self.model)
         )
         self._late, self._seconds = False, 0.0
+        self.closed = False  # whether this step has its estimate
 
     def read(self, step: int) -> None:
-        self._seconds = self.ams.seconds
+        self._seconds, self.closed = self.ams.seconds, False
         value, sigma, self._late = self._feed.collect(step)
         self.ams.read(value, sigma, self._feed.timing)
 
     def answer(self, request: Request) -> Reply | None:
         reply = self.ams.answer(request)
         if reply is not None and request.closes_step:
+            self.closed = True
             reply.late, reply.seconds = self._late, self.ams.seconds - self._seconds
+            if self._tells_extremes:
+                reply.extremes = self.extremes()
         return reply
 
+    @property
+    def estimate(self) -> Estimate:
+        """This step's, of the area's own nodes."""
+        if not self.closed or (last := self.ams.model.report.last) is None:
+            nothing = np.full(len(self.model.primary), np.nan, complex)
+            return Estimate(voltage=nothing, converged=False, message="the DSO was not heard")
+        report, verdict = last
+        return Estimate(
+            voltage=report.voltage,
+            sigma_pu=report.sigma_pu,
+            rejected=tuple(Rejection(*row) for row in report.rejected),
+            field_model=self.ams.model.state.field,
+            model=tuple(Finding(*row) for row in report.found),
+            stale_areas=(self.model.area.name,) * self._late,
+            **verdict._asdict(),
+        )
 
-def publish_estimate(
-    link: Link, time: float, estimate: Estimate, published: Ints, primary: Bools
-) -> None:
-    """An estimate that did not converge is announced in `status`, and the last one stands."""
-    if estimate.converged:
-        voltage: Complexes = estimate.voltage
-        size = np.abs(voltage)
-        link.publish("v_pu", size[published])
-        link.publish("angle_deg", np.angle(voltage[published] + 0.0, deg=True))
-        live = size[primary & (size > 0)]
-        if len(live):
-            link.publish("v_min_pu", float(live.min()))
-            link.publish("v_max_pu", float(live.max()))
-        if estimate.sigma_pu is not None:
-            link.publish("sigma_pu", estimate.sigma_pu[published])
-    status = {
-        "time": time,
-        "converged": estimate.converged,
-        "iterations": estimate.iterations,
-        "message": estimate.message,
-        "stale_areas": list(estimate.stale_areas),
-        "rejected": [
-            {"kind": bad.kind, "location": bad.location, "value": bad.value, "reason": bad.reason}
-            for bad in estimate.rejected
-        ],
-    }
-    link.publish("status", json.dumps(status))
+    def extremes(self) -> Extremes:
+        return extremes_of(self.estimate.voltage, self.model.primary)
+
+
+def extremes_of(voltage: Complexes, primary: Bools) -> Extremes:
+    size = np.abs(voltage[primary])
+    live = size[size > 0]
+    return [float(live.min()), float(live.max())] if len(live) else []

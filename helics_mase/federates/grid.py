@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import ExitStack
 
 from helics_mase.errors import ConvergenceError
 from helics_mase.federates import clock
@@ -39,7 +40,9 @@ def act(link: Link, manifest: Manifest) -> Acting:
             return error  # raised in its turn, once the steps before it are recorded
 
     yield 0.0
-    with open_recorder(manifest, rival_variants(plan, scenario.step_seconds)) as recorder:
+    with ExitStack() as stack:
+        variants = rival_variants(plan, scenario.step_seconds)
+        recorder = stack.enter_context(open_recorder(manifest, variants))
         scorer = ahead = last = None
         yield mailbox.at(1, clock.GRID)
         for step in range(1, manifest.steps + 1):
@@ -47,7 +50,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
             controls.apply()
             now = ahead or solve(step)
             if not isinstance(now, ConvergenceError):
-                if link.is_heard():
+                if link.heard():
                     link.publish("v_pu", abs(now[0].voltage[published]))
                 for name in manifest.meters:
                     mailbox.send(name, "truth", {"values": now[0].values})
@@ -58,12 +61,12 @@ def act(link: Link, manifest: Manifest) -> Acting:
             if scorer is None:
                 from helics_mase.federates.scoring import Scorer  # here, its import delays nobody
 
-                scorer = Scorer(recorder, scenario, network, plan)
+                scorer = stack.enter_context(Scorer(recorder, scenario, network, plan))
             if last is not None:
-                scorer.score(step - 1, *last, estimates)
+                scorer.add(step - 1, *last, estimates)
             if isinstance(now, ConvergenceError):
                 raise now
             last, ahead = now, solve(step + 1) if more and not manifest.controls else None
             yield wake
         assert scorer is not None and last is not None
-        scorer.score(manifest.steps, *last, mailbox.receive("estimate"))
+        scorer.add(manifest.steps, *last, mailbox.receive("estimate"))

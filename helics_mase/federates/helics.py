@@ -14,15 +14,11 @@ from ctypes import c_char_p, c_double, c_int, c_void_p
 from pathlib import Path
 from typing import Any
 
-from helics_mase.errors import RunError
+from helics_mase.errors import HelicsError, RunError
 
 MAX_TIME = 9223372036.854774
 OPTION_CONNECTIONS = 522
 Logger = ctypes.CFUNCTYPE(None, c_int, c_char_p, c_char_p, c_void_p)
-
-
-class HelicsError(RunError):
-    """HELICS refused a call, most often because the federation has ended for another cause."""
 
 
 class _Error(ctypes.Structure):
@@ -79,6 +75,7 @@ request_time = _checked("FederateRequestTime", c_double, _handle, c_double)
 request_time_async = _checked("FederateRequestTimeAsync", None, _handle, c_double)
 request_time_complete = _checked("FederateRequestTimeComplete", c_double, _handle)
 disconnect = _checked("FederateDisconnect", None, _handle)
+set_global = _checked("FederateSetGlobal", None, _handle, c_char_p, c_char_p)
 core_global_error = _checked("CoreGlobalError", None, _handle, c_int, c_char_p)
 core_wait_for_disconnect = _checked("CoreWaitForDisconnect", c_int, _handle, c_int)
 
@@ -109,4 +106,5 @@ broker_global_error = _checked("BrokerGlobalError", None, _handle, c_int, c_char
 broker_disconnect = _checked("BrokerDisconnect", None, _handle)
 create_query = _plain("CreateQuery", _handle, c_char_p, c_char_p)
 broker_query = _checked("QueryBrokerExecute", c_char_p, _handle, _handle)
+federate_query = _checked("QueryExecute", c_char_p, _handle, _handle)
 free_query = _plain("QueryFree", None, _handle)

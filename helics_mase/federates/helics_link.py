@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import ctypes
 import json
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from helics_mase.errors import InputError, RunError
 from helics_mase.federates import helics as api
+from helics_mase.federates import versions
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.subscriptions import Subscriptions
 
@@ -22,7 +24,7 @@ class HelicsLink:
         self.time = 0.0  # the last that was granted
         self._federate: Any = None
         self._core: Any = None
-        self._first_values: dict[str, Any] = {}
+        self._first_values: list[tuple[str, Any, str | None]] = []
         self._early = False
 
     def join(self, port: int | None) -> None:
@@ -40,15 +42,18 @@ class HelicsLink:
             item["name"].partition("/")[2]: api.get_endpoint(federate, item["name"].encode())
             for item in config["endpoints"]
         }
-        self._publications = {
-            item["key"].partition("/")[2]: api.get_publication(federate, item["key"].encode())
-            for item in config["publications"]
-        }
+        self._publications: dict[str, dict[str, Any]] = defaultdict(dict)  # by federate and topic
+        for item in config["publications"]:
+            owner, _, topic = item["key"].partition("/")
+            self._publications[owner][topic] = api.get_publication(federate, item["key"].encode())
         self._subscriptions = Subscriptions(federate, config["subscriptions"])
+        credentials = versions.credentials(self._manifest)
+        api.set_global(federate, versions.key(self.name).encode(), credentials.encode())
         api.enter_initializing(federate)
+        versions.check(self.name, credentials, self._global_values(), self._manifest)
         self._subscriptions.check()
-        for topic, value in self._first_values.items():
-            self.publish(topic, value)
+        for first in self._first_values:
+            self.publish(*first)
         api.enter_executing(federate)
 
     def _config(self) -> dict[str, Any]:
@@ -57,6 +62,14 @@ class HelicsLink:
             return dict(json.loads(path.read_bytes()))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"cannot be read ({error}); run `helics-mase build`", path) from None
+
+    def _global_values(self) -> dict[str, str]:
+        query = api.create_query(b"global_value", b"all")
+        values = json.loads(api.text(api.federate_query(query, self._federate)))
+        api.free_query(query)
+        if versions.key(self.name) not in values:  # the federation has ended
+            raise api.HelicsError(f"HELICS gave no global values: {values}")
+        return dict(values)
 
     def advance(self, time: float) -> None:
         if self._early:
@@ -80,30 +93,33 @@ class HelicsLink:
 
     def receive(self, endpoint: str) -> list[bytes]:
         handle, arrived = self._endpoints[endpoint], []
-        while api.has_message(handle):
-            message = api.get_message(handle)
+        while message := api.get_message(handle):
             size = api.message_size(message)
             arrived.append(ctypes.string_at(api.message_bytes(message), size) if size else b"")
         if arrived:  # all at once, since freeing a single message can spoil a later one
             api.clear_messages(self._federate)
         return arrived
 
-    def is_heard(self) -> bool:
-        handles = self._publications.values()
-        return any(api.publication_option(handle, api.OPTION_CONNECTIONS) for handle in handles)
+    def heard(self, owner: str | None = None) -> list[str]:
+        """`owner` is the federate that is meant, where this link carries several."""
+        return [
+            topic
+            for topic, handle in self._publications[owner or self.name].items()
+            if api.publication_option(handle, api.OPTION_CONNECTIONS)
+        ]
 
-    def publish(self, topic: str, value: Any) -> None:
+    def publish(self, topic: str, value: Any, owner: str | None = None) -> None:
         if self._federate is None:
-            self._first_values[topic] = value
-        elif topic not in self._publications:
+            self._first_values.append((topic, value, owner))
+        elif (handle := self._publications[owner or self.name].get(topic)) is None:
             return
         elif isinstance(value, str):
-            api.publish_string(self._publications[topic], value.encode())
+            api.publish_string(handle, value.encode())
         elif isinstance(value, float):
-            api.publish_double(self._publications[topic], value)
+            api.publish_double(handle, value)
         else:
             vector = np.ascontiguousarray(value, float)
-            api.publish_vector(self._publications[topic], vector.ctypes.data, len(vector))
+            api.publish_vector(handle, vector.ctypes.data, len(vector))
 
     def read(self, topic: str) -> Any:
         return self._subscriptions.read(topic)

@@ -5,7 +5,7 @@ A federate is a generator: it yields the time at which it next wants to act.
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Collection, Generator
 from typing import Any, Protocol
 
 Acting = Generator[float, None, None]
@@ -23,8 +23,8 @@ class Link(Protocol):
     def receive(self, endpoint: str) -> list[bytes]:
         """The messages that have arrived since the last call."""
 
-    def is_heard(self) -> bool:
-        """Whether anyone subscribes to a topic of this federate, so that it is worth publishing."""
+    def heard(self) -> Collection[str]:
+        """This federate's topics to which anyone subscribes, and which are worth publishing."""
 
     def publish(self, topic: str, value: Any) -> None:
         """Publish text, a number or an array on `<name>/<topic>`.

@@ -52,6 +52,8 @@ class Manifest:
     stall_seconds: float
     start_seconds: float
     one_process: bool = False
+    private: bool = False
+    publish_extremes: bool = True
 
     @property
     def ours(self) -> list[str]:
@@ -62,6 +64,10 @@ class Manifest:
     def processes(self) -> list[str]:
         """Those of ours that HELICS and the system see. One for all goes by the DSO's name."""
         return ["dso"] if self.one_process else self.ours
+
+    def carried_by(self, process: str) -> list[str]:
+        """The federates that act in a process."""
+        return self.ours if self.one_process and process == "dso" else [process]
 
     @property
     def stream(self) -> bool:

@@ -57,3 +57,10 @@ class OperatorModel:
     published: Ints
     standby: AtRatings
     seconds: Floats = field(default_factory=lambda: np.zeros(0))  # the times of a replayed file
+
+    @property
+    def known(self) -> Bools:
+        """The nodes whose voltages the DSO has even if the areas are private."""
+        known = self.layout.node_area == 0
+        known[self.published] = True
+        return known

@@ -14,3 +14,9 @@ from helics_mase.results.rivals import Variant
 def open_recorder(manifest: Manifest, rivals: Sequence[Variant] = ()) -> Recorder:
     description = store.load(manifest.model("description"), RunDescription)
     return Recorder(manifest.home_folder / RESULTS, description, rivals)
+
+
+def open_area_recorder(manifest: Manifest, area: str) -> Recorder:
+    """A private area's, on its own host."""
+    description = store.load(manifest.model(f"{area}.description"), RunDescription)
+    return Recorder(manifest.folder / "areas" / area / RESULTS, description)

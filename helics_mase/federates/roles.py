@@ -14,9 +14,17 @@ def role_of(name: str) -> str:
 
 
 def start(link: Link, manifest: Manifest) -> Acting:
-    """The federate. It loads its model and makes its first publications, then yields time 0."""
+    """What a process runs. It loads its models, makes its first publications, and yields time 0."""
+    return _start("one_process" if manifest.one_process else role_of(link.name), link, manifest)
+
+
+def start_federate(link: Link, manifest: Manifest) -> Acting:
+    return _start(role_of(link.name), link, manifest)
+
+
+def _start(role: str, link: Link, manifest: Manifest) -> Acting:
     if link.name not in manifest.ours:
         raise InputError(unknown("federate", link.name, manifest.ours))
-    module = importlib.import_module(f"helics_mase.federates.{role_of(link.name)}")
+    module = importlib.import_module(f"helics_mase.federates.{role}")
     acting: Acting = module.act(link, manifest)
     return acting

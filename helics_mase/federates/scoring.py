@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
+from collections import deque
+from collections.abc import Iterable
+from contextlib import nullcontext, suppress
+from typing import NamedTuple
 
 import numpy as np
 
 from helics_mase.arrays import Complexes
-from helics_mase.errors import ConvergenceError, MaseWarning
+from helics_mase.errors import ConvergenceError, MaseError, MaseWarning
 from helics_mase.estimation.estimate import Estimate, Finding, Rejection
 from helics_mase.federates.messaging import Message
 from helics_mase.network.model import Network
@@ -20,29 +25,71 @@ from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.rivals import Rivals
 
-# On a large feeder each rival costs as much as the estimate, so they get a sample of the steps.
+# On a large feeder even the raw power flow costs as much as the estimate, so it gets a sample.
 _LARGE_NODES, _LARGE_EVERY = 2000, 10
+_COMPARISONS = 100  # in a run, with the other rivals
+# Scoring a small feeder's steps together is quicker, as the code stays in the processor's cache.
+_TOGETHER, _LONGEST_WAIT_SECONDS = 10, 0.2
+
+
+class _Step(NamedTuple):
+    number: int
+    truth: Truth
+    grid_seconds: float
+    content: Message | None  # of the DSO's message
+    wall_seconds: float
 
 
 class Scorer:
+    """A context manager, which scores the steps that still wait however the run ends."""
+
     def __init__(
         self, recorder: Recorder, scenario: Scenario, network: Network, plan: MeterPlan
     ) -> None:
-        self._recorder, self._seconds = recorder, scenario.step_seconds
-        self._meters = SimulatedMeters(
-            plan, scenario.seed, scenario.step_seconds
-        )  # the same noise again
+        self._recorder, self._seconds, self._steps = recorder, scenario.step_seconds, scenario.steps
+        # The same noise again.
+        self._meters = SimulatedMeters(plan, scenario.seed, scenario.step_seconds)
         self._rivals = Rivals(scenario, network, plan)
-        self._every = 1 if len(network.nodes) <= _LARGE_NODES else _LARGE_EVERY
+        large = len(network.nodes) > _LARGE_NODES
+        self._raw_every, self._together = (_LARGE_EVERY, 1) if large else (1, _TOGETHER)
+        self._every = scenario.results.rivals_every or math.ceil(scenario.steps / _COMPARISONS)
         self._failed = {PSEUDO_ONLY.rival}  # its noise alone can be more than a feeder carries
+        self._waiting: deque[_Step] = deque()
+        self._added_at = self._scored_at = math.nan
 
-    def score(self, step: int, truth: Truth, grid_seconds: float, messages: list[Message]) -> None:
+    def __enter__(self) -> Scorer:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        with suppress(MaseError) if kind else nullcontext():  # the run's own error comes first
+            self._catch_up()
+
+    def add(self, step: int, truth: Truth, grid_seconds: float, messages: list[Message]) -> None:
+        content = next((m["content"] for m in messages if m["step"] == step), None)
+        now = time.perf_counter()
+        self._waiting.append(_Step(step, truth, grid_seconds, content, now - self._added_at))
+        self._added_at = now
+        due = len(self._waiting) >= self._together or now - self._scored_at > _LONGEST_WAIT_SECONDS
+        if due or not 1 < step < self._steps - 1:
+            self._catch_up()
+        if step == 1:  # scoring it is part of the start: it opens circuits, and compiles
+            self._added_at = time.perf_counter()
+
+    def _catch_up(self) -> None:
+        while self._waiting:
+            self._score(*self._waiting.popleft())
+        self._scored_at = time.perf_counter()
+
+    def _score(
+        self, step: int, truth: Truth, grid_seconds: float, content: Message | None, wall: float
+    ) -> None:
         started = time.perf_counter()
         self._rivals.read(step, *self._meters.read(step, truth.values))
-        sampled = step % self._every == 0 or self._recorder.keeps_snapshot(step)
-        rivals = self._solve_rivals(step) if sampled else {}
+        if step % self._every == 0 or self._recorder.keeps_snapshot(step):
+            rivals = self._solve_rivals(step, self._rivals.solvers)
+        else:
+            rivals = self._solve_rivals(step, [PSEUDO_ONLY] * (step % self._raw_every == 0))
         timings = {"grid": grid_seconds, "scoring": time.perf_counter() - started}
-        content = next((m["content"] for m in messages if m["step"] == step), None)
         if content is None:
             nothing = np.full_like(truth.voltage, np.nan)
             estimate = Estimate(voltage=nothing, converged=False, message="no estimate arrived")
@@ -52,17 +99,17 @@ class Scorer:
             fields["model"] = tuple(Finding(*row) for row in fields["model"])
             estimate = Estimate(**fields)
             timings |= content["timings"]
-        pseudo_only = rivals.pop(PSEUDO_ONLY, None)
+        raw = rivals.pop(PSEUDO_ONLY, None)
         self._recorder.record(
-            step, step * self._seconds, estimate, truth.voltage, pseudo_only, timings, rivals
+            step, step * self._seconds, estimate, truth.voltage, raw, timings, rivals, wall
         )
 
-    def _solve_rivals(self, step: int) -> dict[Variant, Complexes]:
+    def _solve_rivals(self, step: int, variants: Iterable[Variant]) -> dict[Variant, Complexes]:
         """A rival that fails loses its score for the step, and does not stop the run."""
         voltages = {}
-        for variant, solve in self._rivals.solvers.items():
+        for variant in variants:
             try:
-                voltages[variant] = solve()
+                voltages[variant] = self._rivals.solvers[variant]()
             except ConvergenceError as error:
                 if variant.rival not in self._failed:
                     self._failed.add(variant.rival)

@@ -14,11 +14,12 @@ from helics_mase.limits import MAX_MESSAGE_BYTES
 
 _MAGIC = b"MAS1"
 _HEAD = struct.Struct("<4sI")
-_ARRAYS = {1: np.dtype("<f8"), 2: np.dtype("<c16")}
+_REAL, _COMPLEX, _SHAPED = 1, 2, 4  # an array's code; one with several axes begins with its shape
+_TYPES = {_REAL: np.dtype("<f8"), _COMPLEX: np.dtype("<c16")}
 
 
 def encode(message: dict[str, Any]) -> bytes:
-    body = msgpack.packb(message, default=_pack)
+    body = _packer.pack(message)
     if len(body) > MAX_MESSAGE_BYTES:
         raise RunError(
             f"a message of {len(body):,} bytes is over the limit of {MAX_MESSAGE_BYTES:,}; use "
@@ -44,11 +45,22 @@ def decode(data: bytes) -> dict[str, Any] | None:
 def _pack(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
-    code = 2 if np.iscomplexobj(value) else 1
-    shape = struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape)
-    return msgpack.ExtType(code, shape + value.astype(_ARRAYS[code], copy=False).tobytes())
+    code = _COMPLEX if value.dtype.kind == "c" else _REAL
+    data = value.astype(_TYPES[code], copy=False).tobytes()
+    if value.ndim != 1:
+        code, data = (
+            code | _SHAPED,
+            struct.pack(f"<B{value.ndim}I", value.ndim, *value.shape) + data,
+        )
+    return msgpack.ExtType._make((code, data))  # its constructor's checks take as long as the rest
 
 
 def _unpack(code: int, data: bytes) -> np.ndarray:
+    if not code & _SHAPED:
+        return np.frombuffer(data, _TYPES[code]).copy()
     shape = struct.unpack_from(f"<{data[0]}I", data, 1)
-    return np.frombuffer(data, _ARRAYS[code], offset=1 + 4 * len(shape)).reshape(shape).copy()
+    flat = np.frombuffer(data, _TYPES[code - _SHAPED], offset=1 + 4 * len(shape))
+    return flat.reshape(shape).copy()
+
+
+_packer = msgpack.Packer(default=_pack)  # kept, since a new one allocates a large buffer

@@ -47,7 +47,8 @@ def branch_buses(network: Network) -> list[list[int]]:
     ]
 
 
-def bus_tree(network: Network) -> BusTree:
+def bus_tree(network: Network, first: int | None = None) -> BusTree:
+    """From the `first` bus, or else the source's."""
     branches, count = network.branches, len(network.buses)
     is_open = (branches.steps > 0) & (branches.closed == 0)
     costs = (1 + _SWITCH * branches.is_switch + _OPEN * is_open).tolist()
@@ -61,7 +62,8 @@ def bus_tree(network: Network) -> BusTree:
     parent, distance, order = [-1] * count, [0.0] * count, []
     children: list[list[int]] = [[] for _ in range(count)]
     reached = [False] * count
-    for root in [*ends[0], *range(count)]:  # the first branch is the circuit's source
+    starts = ends[0] if first is None else [first]  # the first branch is the circuit's source
+    for root in [*starts, *range(count)]:
         if reached[root]:
             continue
         frontier = [(0.0, root, -1)]

@@ -40,6 +40,7 @@ class RunDescription:
     watch: Ints  # nodes recorded at every step
     bus_xy: Floats  # (U, 2) NaN without coordinates
     tree: BusTree
+    private_nodes: int = 0  # those that stay with their areas; they do not count as primary
 
 
 def describe(

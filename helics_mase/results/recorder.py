@@ -80,18 +80,21 @@ class Recorder:
         pseudo_only: Complexes | None,
         timings: Mapping[str, float],
         rivals: Mapping[Variant, Complexes] | None = None,
+        wall_seconds: float | None = None,
     ) -> None:
         """Record step 1 … N. `timings` holds the seconds that each part computed in this step.
 
         `pseudo_only` and `rivals` are the voltages by the raw power flow and by the other rivals.
+        `wall_seconds` is by default the time since the last call.
         """
         now, time = perf_counter(), float(time)
-        wall_seconds, self._recorded_at = now - self._recorded_at, now
+        wall_seconds = now - self._recorded_at if wall_seconds is None else wall_seconds
+        self._recorded_at = now
         voltages = dict(rivals or {}) | ({} if pseudo_only is None else {PSEUDO_ONLY: pseudo_only})
         scores, errors = self._tally.add(
             step, time, estimate, truth, voltages, timings, wall_seconds
         )
-        ranked = self._tally.standings.ranked() if voltages else []
+        ranked = self._tally.standings.ranked() if rivals or (voltages and not self._rivals) else []
         rival_pu = next((np.abs(voltages[rival]) for rival in ranked if rival in voltages), None)
         arrays = (estimate.voltage, truth, pseudo_only, estimate.sigma_pu, rival_pu)
         # Copies, because this may be the last step, and the caller may reuse its arrays.

@@ -180,6 +180,7 @@ class Tally:
             "method": run.method,
             "nodes": len(run.nodes),
             "primary_nodes": len(self._primary),
+            "private_nodes": run.private_nodes,
             "areas": len(run.areas) - 1,
             "voltage_meters": len(run.meter_nodes),
             "planned_steps": run.steps,

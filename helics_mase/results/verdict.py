@@ -51,6 +51,9 @@ def failures(summary: Summary) -> list[Finding]:
     if steps := summary.get("steps_missing_nodes"):
         detail = "some nodes had no estimate, and the error leaves them out"
         found.append(Finding("Gaps", count(steps, "step"), detail, True))
+    if nodes := summary.get("private_nodes"):
+        detail = "no figure here covers them; each AMS has its own results, in areas/"
+        found.append(Finding("Private", f"{count(nodes, 'node')} stay with their areas", detail))
     return found
 
 

@@ -18,6 +18,7 @@ from helics_mase.scenario.schema import Scenario
 from helics_mase.scenario.table import MAX_SECONDS
 
 _OURS = re.compile(r"grid|dso|broker|(meters|ams)\d*", re.IGNORECASE)
+_JOINT = ("dso", "broker")  # our processes, with processes = 1
 _FILE_SAFE = re.compile(r"\w[\w.-]{0,63}")  # these names become log files and folders
 _ADDRESS = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:-]*")
 _NO_INTERFACE = "give one interface's IP address, such as 10.0.0.1; HELICS cannot listen on a name"
@@ -35,7 +36,8 @@ _DEPARTURES = {
 
 
 def check(scenario: Scenario) -> None:
-    for rule in (_run, _departures, _meters, _smart_meters, _events, _federates, _hosts, _sources):
+    world = _departures, _meters, _smart_meters, _events
+    for rule in (_run, *world, _federates, _hosts, _privacy, _sources):
         rule(scenario)
 
 
@@ -215,8 +217,29 @@ def _hosts(scenario: Scenario) -> None:
             where = "host", row, "federates", name
             if name.lower() not in map(str.lower, known):
                 raise scenario.error(unknown("federate", name, known), *where)
+            if federation.processes == 1 and _OURS.fullmatch(name) and name.lower() not in _JOINT:
+                cause = f"with processes = 1, {name} runs in the process named dso; place that"
+                raise scenario.error(cause, *where)
             if placed.setdefault(name.lower(), host.name.lower()) != host.name.lower():
                 raise scenario.error(f"{name} is on two hosts", *where)
+
+
+def _privacy(scenario: Scenario) -> None:
+    federation = scenario.federation
+    if not federation.private:
+        if "publish_extremes" in federation.model_fields_set:
+            cause = "publish_extremes needs private = true; other areas always publish them"
+            raise scenario.error(cause, "federation", "publish_extremes")
+        return
+    if isinstance(federation.publish, str) and "publish" in federation.model_fields_set:
+        cause = (
+            f"from the voltages of {federation.publish!r} a private area's loads can be worked "
+            "out; list the nodes to publish, or leave publish out"
+        )
+        raise scenario.error(cause, "federation", "publish")
+    if scenario.estimator.feedback == "opendss":
+        cause = 'feedback = "opendss" sends every load to the DSO, which private = true forbids'
+        raise scenario.error(cause, "estimator", "feedback")
 
 
 def _units(own: str) -> list[str]:

@@ -20,6 +20,9 @@ class Federation(Table):
     publish: Literal["primary", "all"] | tuple[Text, ...] = key(
         "The nodes in `dso/nodes`: a choice, or a list of names.", "primary"
     )
+    private: bool = key("Each area sends only its equivalent, totals, and `publish`.", False)
+    publish_extremes: bool = key("A private area also gives its lowest and highest voltage.", False)
+    processes: Literal["separate", 1] = key("1 runs all our federates in one process.", "separate")
     meter_federates: int = key("How many measurement federates there are.", 1, ge=1, le=64)
     broker_address: Text = key("Where the federates find the broker.", "127.0.0.1")
     broker_key: Text | None = key("A key that every federate must present.", None)

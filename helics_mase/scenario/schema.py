@@ -25,6 +25,7 @@ FORMAT = 1
 
 class Results(Table):
     snapshot_every: Count | None = key("Steps between snapshots; by default about 100 a run.", None)
+    rivals_every: Count | None = key("Steps between scoring the rivals; likewise.", None)
     watch: tuple[Text, ...] | None = key("Nodes recorded every step; by default one an area.", None)
     v_min_pu: Positive = key("The lower voltage limit.", 0.95)
     v_max_pu: Positive = key("The upper voltage limit.", 1.05)

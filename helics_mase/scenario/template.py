@@ -38,6 +38,8 @@ port = {port}
 # realtime = false  # pace the steps by the wall clock
 # publish = "primary"  # or "all", or a list of nodes
 # meter_federates = 1
+# processes = "separate"  # or 1, which is quicker
+# private = false  # keep each area's loads and voltages in that area
 
 [results]
 # snapshot_every = 10  # steps

@@ -38,7 +38,7 @@ def launch(
         earlier = _identity(results)
         try:
             if in_process:
-                from helics_mase.federates.in_process import run_in_process
+                from helics_mase.federates.one_process import run_in_process
 
                 run_in_process(manifest, on_step)
             else:
