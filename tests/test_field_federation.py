@@ -143,11 +143,11 @@ def test_coverage_is_the_share_within_196_sigma(tmp_path):
 def test_findings_go_from_the_dsos_message_to_the_results(tmp_path, monkeypatch):
     send = Mailbox.send
 
-    def with_findings(self, to, kind, content):
+    def with_findings(self, to, kind, content, **options):
         if kind == "estimate":
             found = FOUND if self.step > 1 else ()
             content["estimate"] |= {"field_model": bool(found), "model": [*map(astuple, found)]}
-        send(self, to, kind, content)
+        send(self, to, kind, content, **options)
 
     monkeypatch.setattr(Mailbox, "send", with_findings)
     results = run(new_run(tmp_path, "ieee37", steps=3))

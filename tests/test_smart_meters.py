@@ -90,10 +90,10 @@ def test_the_manuals_tables_send_each_readings_age_and_interval(tmp_path, monkey
     tables = re.search(r"### Smart meters.*?```toml\n(.*?)```", manual, re.DOTALL)[1]
     sent, send = {}, Mailbox.send
 
-    def listening(self, to, kind, content):
+    def listening(self, to, kind, content, **options):
         if kind == "readings":
             sent[self.step] = content
-        send(self, to, kind, content)
+        send(self, to, kind, content, **options)
 
     monkeypatch.setattr(Mailbox, "send", listening)
     text = f"feeder = '{FEEDERS / 'tie.dss'}'\nareas = 0\nsteps = 4\nstep_seconds = 300\n"

@@ -58,7 +58,7 @@ def clear(folder: Path) -> None:
 
 
 def _is_our_config(path: Path) -> bool:
-    """By its endpoint or its status topic, since a user's own grid may well have a `config/grid.json`."""
+    """By its endpoint or topics, since a user's own grid may well have a `config/grid.json`."""
     if role_of(path.stem) not in ("grid", "meters", "dso", "ams") or not path.is_file():
         return False
     content = path.read_bytes()

@@ -10,6 +10,7 @@ from __future__ import annotations
 GRID, METERS, AREAS, DSO = range(4)
 TICKS = 1_000_000
 LAST = 450_000  # the estimate is out before half the step has passed
+END = LAST + 4  # by when the last estimate has reached the grid
 PATIENCE = TICKS // 16  # how long the DSO waits for an answer
 
 

@@ -13,6 +13,7 @@ from helics_mase.files.output import replacing
 
 FORMAT = 1  # of the runner's file
 _BUILD_FORMAT = 2
+_LOOK_AHEAD = 10
 MODEL, CONFIG, RUNNER, RESULTS = "model", "config", "federation.json", "results"
 
 
@@ -68,6 +69,15 @@ class Manifest:
     def carried_by(self, process: str) -> list[str]:
         """The federates that act in a process."""
         return self.ours if self.one_process and process == "dso" else [process]
+
+    @property
+    def look_ahead(self) -> int:
+        """The most steps that the grid and the meters take at one wake.
+
+        Several, if no other program can see, filter or pace them; the numbers are the same.
+        """
+        alone = self.broker_here and not (self.foreign or self.realtime)
+        return _LOOK_AHEAD if alone else 1
 
     @property
     def stream(self) -> bool:

@@ -46,8 +46,9 @@ class Mailbox:
         now = self.step * self._step_seconds * (1 + 1e-12)
         return bool(self._silences) and any(start <= now < end for start, end in self._silences)
 
-    def send(self, to: str, subject: str, content: Message) -> None:
-        faults, at = self._faults, None
+    def send(self, to: str, subject: str, content: Message, held: bool = False) -> None:
+        """A message that is `held` arrives no sooner than the time last given to `at`."""
+        faults, at = self._faults, self.at(self.step, self.tick) if held else None
         if self._has_faults and subject in _FAULT_CLASS:
             if self.silent:
                 return

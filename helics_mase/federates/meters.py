@@ -18,7 +18,8 @@ from helics_mase.network.model import Network
 from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import SimulatedMeters
 
-_Readings = Iterator[dict[str, Floats] | None]  # a message's arrays, over all channels
+# For this step and any that the grid has solved ahead: a message's arrays, over all channels.
+_Readings = Iterator[list[dict[str, Floats]]]
 
 
 def act(link: Link, manifest: Manifest) -> Acting:
@@ -31,25 +32,30 @@ def act(link: Link, manifest: Manifest) -> Acting:
     replaying = manifest.readings_from == "replay"
     readings = _replayed(manifest, feed.channels) if replaying else _simulated(mailbox, manifest)
     yield 0.0
-    for step in range(1, manifest.steps + 1):
+    step = 1
+    while step <= manifest.steps:
         yield mailbox.at(step, clock.METERS)
-        if (taken := next(readings)) is not None:
+        steps = next(readings)
+        for ahead, taken in enumerate(steps):
+            mailbox.at(step + ahead, clock.METERS)
             for area, rows in routes.items():
                 if len(rows):
-                    mailbox.send(area, "readings", {key: each[rows] for key, each in taken.items()})
+                    own = {key: each[rows] for key, each in taken.items()}
+                    mailbox.send(area, "readings", own, held=ahead > 0)
+        step += max(len(steps), 1)
 
 
 def _simulated(mailbox: Mailbox, manifest: Manifest) -> _Readings:
     plan = store.load(manifest.model("meters"), MeterPlan)
     meters = SimulatedMeters(plan, manifest.seed, manifest.step_seconds)
     while True:
-        arrived = mailbox.receive("truth")  # a user's filter may lose it, or make it late
+        arrived, now = mailbox.receive("truth"), mailbox.step  # a filter may lose or delay it
         truth = max(arrived, key=lambda message: message["step"], default=None)
-        if truth is None:
-            yield None
-        else:
-            value, sigma = meters.read(mailbox.step, truth["content"]["values"])
-            yield {"value": value, "sigma": sigma, **meters.timing}
+        rows = truth["content"]["values"] if truth else np.zeros(0)
+        if truth and truth["step"] < now:
+            rows = rows[-1:]
+        taken = (meters.read(step, values) for step, values in enumerate(rows, now))
+        yield [{"value": value, "sigma": sigma, **meters.timing} for value, sigma in taken]
 
 
 def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
@@ -72,4 +78,4 @@ def _replayed(manifest: Manifest, channels: Channels) -> _Readings:
         if snapshot.interval is not None:
             means["interval"] = np.zeros(len(channels))
             means["interval"][rows] = snapshot.interval
-        yield {"value": value, "sigma": sigma, **means}
+        yield [{"value": value, "sigma": sigma, **means}]

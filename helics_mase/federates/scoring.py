@@ -8,36 +8,27 @@ import warnings
 from collections import deque
 from collections.abc import Iterable
 from contextlib import nullcontext, suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from helics_mase.arrays import Complexes
 from helics_mase.errors import ConvergenceError, MaseError, MaseWarning
 from helics_mase.estimation.estimate import Estimate, Finding, Rejection
+from helics_mase.federates.grid import Solved
 from helics_mase.federates.messaging import Message
 from helics_mase.network.model import Network
 from helics_mase.results.recorder import Recorder
 from helics_mase.results.rivals import PSEUDO_ONLY, RIVALS, Variant
 from helics_mase.scenario import Scenario
-from helics_mase.simulation.grid import Truth
 from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.rivals import Rivals
 
 # On a large feeder even the raw power flow costs as much as the estimate, so it gets a sample.
 _LARGE_NODES, _LARGE_EVERY = 2000, 10
-_COMPARISONS = 100  # in a run, with the other rivals
+_FEWEST_COMPARISONS, _COMPARISONS = 30, 100  # with the other rivals, in a short and a long run
 # Scoring a small feeder's steps together is quicker, as the code stays in the processor's cache.
 _TOGETHER, _LONGEST_WAIT_SECONDS = 10, 0.2
-
-
-class _Step(NamedTuple):
-    number: int
-    truth: Truth
-    grid_seconds: float
-    content: Message | None  # of the DSO's message
-    wall_seconds: float
 
 
 class Scorer:
@@ -52,10 +43,12 @@ class Scorer:
         self._rivals = Rivals(scenario, network, plan)
         large = len(network.nodes) > _LARGE_NODES
         self._raw_every, self._together = (_LARGE_EVERY, 1) if large else (1, _TOGETHER)
-        self._every = scenario.results.rivals_every or math.ceil(scenario.steps / _COMPARISONS)
+        sparing = min(_LARGE_EVERY, math.ceil(scenario.steps / _FEWEST_COMPARISONS))
+        usual = max(sparing, math.ceil(scenario.steps / _COMPARISONS))
+        self._every = scenario.results.rivals_every or usual
         self._failed = {PSEUDO_ONLY.rival}  # its noise alone can be more than a feeder carries
-        self._waiting: deque[_Step] = deque()
-        self._added_at = self._scored_at = math.nan
+        self._waiting: deque[tuple[Solved, Message | None, float]] = deque()
+        self._added_at = self._scored_at = self.step_wall_seconds = math.nan
 
     def __enter__(self) -> Scorer:
         return self
@@ -64,15 +57,17 @@ class Scorer:
         with suppress(MaseError) if kind else nullcontext():  # the run's own error comes first
             self._catch_up()
 
-    def add(self, step: int, truth: Truth, grid_seconds: float, messages: list[Message]) -> None:
-        content = next((m["content"] for m in messages if m["step"] == step), None)
-        now = time.perf_counter()
-        self._waiting.append(_Step(step, truth, grid_seconds, content, now - self._added_at))
-        self._added_at = now
-        due = len(self._waiting) >= self._together or now - self._scored_at > _LONGEST_WAIT_SECONDS
-        if due or not 1 < step < self._steps - 1:
+    def add(self, steps: list[Solved], messages: list[Message]) -> None:
+        """The steps that have ended since the last call, and the DSO's messages about them."""
+        if not steps:
+            return
+        contents, now = {m["step"]: m["content"] for m in messages}, time.perf_counter()
+        self.step_wall_seconds, self._added_at = (now - self._added_at) / len(steps), now
+        self._waiting += [(one, contents.get(one.step), self.step_wall_seconds) for one in steps]
+        recent = now - self._scored_at < _LONGEST_WAIT_SECONDS
+        if len(self._waiting) >= self._together or not recent:
             self._catch_up()
-        if step == 1:  # scoring it is part of the start: it opens circuits, and compiles
+        if steps[0].step == 1:  # scoring it is part of the start: it opens circuits, and compiles
             self._added_at = time.perf_counter()
 
     def _catch_up(self) -> None:
@@ -80,15 +75,15 @@ class Scorer:
             self._score(*self._waiting.popleft())
         self._scored_at = time.perf_counter()
 
-    def _score(
-        self, step: int, truth: Truth, grid_seconds: float, content: Message | None, wall: float
-    ) -> None:
-        started = time.perf_counter()
+    def _score(self, solved: Solved, content: Message | None, wall_seconds: float) -> None:
+        (step, truth, grid_seconds), started = solved, time.perf_counter()
         self._rivals.read(step, *self._meters.read(step, truth.values))
-        if step % self._every == 0 or self._recorder.keeps_snapshot(step):
+        if step % self._every == 0 or step in (1, self._steps):
             rivals = self._solve_rivals(step, self._rivals.solvers)
+        elif step % self._raw_every == 0 or self._recorder.keeps_snapshot(step):
+            rivals = self._solve_rivals(step, [PSEUDO_ONLY])
         else:
-            rivals = self._solve_rivals(step, [PSEUDO_ONLY] * (step % self._raw_every == 0))
+            rivals = {}
         timings = {"grid": grid_seconds, "scoring": time.perf_counter() - started}
         if content is None:
             nothing = np.full_like(truth.voltage, np.nan)
@@ -101,7 +96,7 @@ class Scorer:
             timings |= content["timings"]
         raw = rivals.pop(PSEUDO_ONLY, None)
         self._recorder.record(
-            step, step * self._seconds, estimate, truth.voltage, raw, timings, rivals, wall
+            step, step * self._seconds, estimate, truth.voltage, raw, timings, rivals, wall_seconds
         )
 
     def _solve_rivals(self, step: int, variants: Iterable[Variant]) -> dict[Variant, Complexes]:
