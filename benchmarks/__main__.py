@@ -8,6 +8,7 @@ from pathlib import Path
 
 PARTS = (
     "federation",
+    "areas",
     "peer",
     "scaling",
     "accuracy",

@@ -1,28 +1,43 @@
-"""The combined system over HELICS, beside OpenDSS alone."""
+"""A step and a launch over HELICS, beside OpenDSS alone and beside an empty federation."""
 
 import subprocess
 import sys
 import time
 from statistics import median
 
+import empty_federation
 import numpy as np
 import runs
 
-from helics_mase import Estimator, Settings
 from helics_mase.feeders.catalog import resolve
-from helics_mase.network.reader import read_network
-from helics_mase.scenario import load_scenario
-from helics_mase.simulation.circuit import open_grid_circuit
-from helics_mase.simulation.grid import TrueGrid
-from helics_mase.simulation.meters import SimulatedMeters
-from helics_mase.simulation.plan import plan_meters
 
-STEPS, REPEATS = 400, 3
+STEPS, SMALL_STEPS, REPEATS = 400, 1000, 5
 DEFAULT = 'feeder = "combined"\nsteps = {}\n[estimator]\niterations_per_step = 1\n'
 LOAD_AND_SOLVE = """
 import sys, opendssdirect as dss
 dss.Text.Command(f'redirect "{sys.argv[1]}"')
 dss.Solution.Solve()
+"""
+CONTROLLED = """
+[[federate]]
+name = "control"
+exec = "python control.py"
+[[control]]
+topic = "control/kvar"
+element = "Load.738ab"
+property = "kvar"
+"""
+CONTROLLER = f"""
+import json, helics as h
+config = {{"name": "control", "period": 1, "offset": 0.5, "uninterruptible": True}}
+federate = h.helicsCreateValueFederateFromConfig(json.dumps(config))
+lowest = federate.register_subscription("dso/v_min_pu")
+kvar = federate.register_global_publication("control/kvar", "double")
+federate.enter_executing_mode()
+for step in range(1, {SMALL_STEPS} + 1):
+    federate.request_time(step + 0.5)
+    kvar.publish(60 + 100 * (lowest.double - 1))
+federate.disconnect()
 """
 # A foreign federate, which notes when the first estimate reaches it.
 LISTENER = """
@@ -39,21 +54,13 @@ h.helicsFederateDisconnect(federate)
 """
 
 
-def simulation(folder):
-    scenario = load_scenario(folder)
-    circuit = open_grid_circuit(scenario)
-    network = read_network(circuit)
-    plan = plan_meters(scenario, network, circuit)
-    return network, plan, TrueGrid(scenario, network, plan)
-
-
 def opendss_alone(folder, tuned):
     """Seconds a step to set the run's own powers and solve.
 
     Tuned, it uses the grid federate's batch setter and extrapolated start. Otherwise it sets one
     load at a time through the library's usual interface, as a script would.
     """
-    network, _, grid = simulation(folder)
+    network, _, grid = runs.simulation(folder)
     engine, spent = grid.engine, []
 
     def timed(function):
@@ -94,7 +101,31 @@ def step_times(folder):
         ours, *alone = 1000 * np.median(times, axis=0)
         for tuned, theirs in zip(baselines, alone, strict=True):
             what = f"a step of {name} / OpenDSS {'tuned' if tuned else 'scripted'}"
-            yield what, f"{ours:.1f} ms / {theirs:.1f} ms = {ours / theirs:.2f}"
+            yield what, _ratio(ours, theirs)
+
+
+def small_steps(folder):
+    """IEEE 37 in four areas, where there is almost nothing to compute."""
+    scenario = DEFAULT.format(SMALL_STEPS).replace("combined", "ieee37")
+    homes = [
+        runs.built(folder / "alone", scenario),
+        runs.built(folder / "controlled", scenario + CONTROLLED),
+        runs.built(folder / "one process", scenario + CONTROLLED, "processes = 1"),
+    ]
+    for home in homes:
+        (home / "control.py").write_text(CONTROLLER)
+    times = [
+        [empty_federation.seconds_a_step(SMALL_STEPS)]
+        + [runs.run(home)["seconds_per_step"] for home in homes]
+        for _ in range(REPEATS)
+    ]
+    empty, alone, controlled, one = 1000 * np.median(times, axis=0)
+    yield "a step on IEEE 37 / the empty federation", _ratio(alone, empty)
+    yield "with a controller, processes = 1 / separate processes", _ratio(one, controlled)
+
+
+def _ratio(ours, theirs):
+    return f"{ours:.1f} ms / {theirs:.1f} ms = {ours / theirs:.2f}"
 
 
 def launch(folder):
@@ -113,32 +144,6 @@ def launch(folder):
     yield "launch to first estimate / loading and solving in OpenDSS", ratio
 
 
-def area_ratio(network, plan, readings, method):
-    """The DSO's time is all that is not an AMS's: its own part, and joining the areas."""
-    settings, figures = Settings(method=method, iterations_per_step=1), {0: [], 4: []}
-    for areas, rows in figures.items():
-        estimator = Estimator(network, areas, settings, step_seconds=1)
-        for reading in readings * REPEATS:
-            estimator._read(plan.channels, *reading)
-            before = np.array([agent.seconds for agent in estimator._areas[1:]])
-            started = time.perf_counter()
-            estimator._drive(estimator._dso.estimate(estimator._step))
-            whole = time.perf_counter() - started
-            each = [agent.seconds for agent in estimator._areas[1:]] - before
-            rows.append([whole - each.sum(), each.max(initial=0)])
-    central, (dso, slowest) = 1000 * np.median(figures[0], 0)[0], 1000 * np.median(figures[4], 0)
-    return f"({slowest:.2f} + {dso:.2f}) ms / {central:.2f} ms = {(slowest + dso) / central:.2f}"
-
-
-def area_times(folder):
-    network, plan, grid = simulation(runs.built(folder / "areas", DEFAULT.format(STEPS)))
-    meters = SimulatedMeters(plan, 0, 1.0)
-    readings = [meters.read(step, grid.step(step).values) for step in range(1, 61)]
-    for method in ("gradient", "newton"):
-        ratio = area_ratio(network, plan, readings, method)
-        yield f"an iteration of {method}, slowest AMS plus DSO / central", ratio
-
-
 def measure(folder):
-    for figures in (step_times, launch, area_times):
+    for figures in (step_times, small_steps, launch):
         yield from figures(folder)

@@ -12,19 +12,33 @@ import psutil
 
 from helics_mase import open_results
 from helics_mase.building.build import build
+from helics_mase.network.reader import read_network
 from helics_mase.results.rivals import best_rival
+from helics_mase.scenario import load_scenario
+from helics_mase.simulation.circuit import open_grid_circuit
+from helics_mase.simulation.grid import TrueGrid
+from helics_mase.simulation.plan import plan_meters
 from helics_mase.supervision.ports import free_port
 
 DAY = Path(__file__).parent.parent / "federations" / "combined-day" / "scenario.toml"
 
 
-def built(folder, scenario):
-    """A built folder for a scenario's text, on a free port."""
+def built(folder, scenario, federation=""):
+    """A built folder for a scenario's text, on a free port and with more `federation` keys."""
     folder.mkdir()
     scenario = re.sub(r"\[federation\][^[]*", "", scenario)
-    (folder / "scenario.toml").write_text(f"{scenario}\n[federation]\nport = {free_port()}\n")
+    scenario += f"\n[federation]\nport = {free_port()}\n{federation}\n"
+    (folder / "scenario.toml").write_text(scenario)
     build(folder)
     return folder
+
+
+def simulation(folder):
+    scenario = load_scenario(folder)
+    circuit = open_grid_circuit(scenario)
+    network = read_network(circuit)
+    plan = plan_meters(scenario, network, circuit)
+    return network, plan, TrueGrid(scenario, network, plan)
 
 
 def day_scenario(steps=43_200, start="06:00"):

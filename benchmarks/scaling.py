@@ -3,20 +3,17 @@
 import time
 import tracemalloc
 
+import areas
 import runs
-from federation import area_ratio, simulation
 
 from helics_mase import Estimator, Settings
 from helics_mase.feeders.synth import write_feeder
-from helics_mase.simulation.meters import SimulatedMeters
 
 SIZES = (10_000, 100_000)
 
 
 def estimator_alone(home):
-    network, plan, grid = simulation(home)
-    meters = SimulatedMeters(plan, 0, 1.0)
-    readings = [meters.read(step, grid.step(step).values) for step in range(1, 22)]
+    network, plan, readings = areas.simulated(home)
 
     def started():
         estimator = Estimator(network, 4, Settings(iterations_per_step=1), step_seconds=1)
@@ -25,7 +22,7 @@ def estimator_alone(home):
         return estimator
 
     estimator, seconds = started(), []
-    for reading in readings[2:] * 5:
+    for reading in readings[2:]:
         before = time.perf_counter()
         estimator.estimate(plan.channels, *reading)
         seconds.append(time.perf_counter() - before)
@@ -33,8 +30,8 @@ def estimator_alone(home):
     started()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    areas = area_ratio(network, plan, readings, "gradient")
-    return 1000 * sorted(seconds)[len(seconds) // 2], peak / 2**20, areas
+    saving = areas.ratios(network, plan, readings, "gradient")
+    return 1000 * sorted(seconds)[len(seconds) // 2], peak / 2**20, saving
 
 
 def measure(folder):
@@ -46,8 +43,8 @@ def measure(folder):
         summary, memory = runs.run_sampling_memory(home, 2)
         yield f"{nodes:,} nodes, error", runs.errors(summary)
         whole = sum(max(sizes) for sizes in memory.values())
-        *alone, areas = estimator_alone(home)
-        yield f"{nodes:,} nodes, slowest AMS plus DSO / central", areas
+        *alone, saving = estimator_alone(home)
+        yield f"{nodes:,} nodes, an iteration", saving
         figures.append([1000 * summary["seconds_per_step"], whole, *alone])
     names = "federation, ms a step", "federation, MB", "estimator, ms a step", "estimator, MB"
     for name, small, large in zip(names, *figures, strict=True):

@@ -194,8 +194,9 @@ def _converged(results: Results, step: int | None) -> Snapshot | None:
 def _node_errors(results: Results, power: int) -> Floats:
     """(2, N) errors of the estimate and of its rival: the mean, or the RMS, over snapshots."""
     totals, counts = np.zeros((2, 2, len(results.description.nodes)))
+    has_best = "best_rival" in results.summary  # an earlier release has only the raw power flow
     for snapshot in results.snapshots():
-        rival = snapshot.pseudo_only if snapshot.rival_pu is None else snapshot.rival_pu
+        rival = snapshot.rival_pu if has_best else snapshot.pseudo_only
         for row, voltage in enumerate((snapshot.voltage, rival)):
             if snapshot.converged and snapshot.truth is not None and voltage is not None:
                 errors = error_pct(np.abs(voltage), np.abs(snapshot.truth))
