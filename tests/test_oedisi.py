@@ -1,15 +1,18 @@
 """The OEDISI component's estimator against OpenDSS, without HELICS."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from pydantic import ValidationError
+from scipy.sparse.csgraph import dijkstra
 
 pytest.importorskip("oedisi.types.data_types", reason="needs the oedisi extra")
 
 from helics_mase.errors import InputError, MaseWarning
+from helics_mase.oedisi.messages import estimate_messages, parse
 from helics_mase.oedisi.settings import Parameters
 from helics_mase.oedisi.stream import StreamEstimator
 
@@ -161,6 +164,55 @@ def test_a_bad_power_reading_is_rejected_as_it_came():
     assert bench.error((voltages, real, imaginary)) < 0.005
     rejected = [(each.location, each.value) for each in bench.estimate.rejected]
     assert rejected == [(f"Load.{real.ids[row]}", real.values[row])]
+
+
+def as_received(message):
+    return parse(type(message), message.model_dump_json(), "port")
+
+
+def test_null_in_a_reading_is_no_reading():
+    bench = Bench()
+    messages = bench.read()
+    for message in messages:
+        message.accuracy = [np.nan] * len(message.ids)
+        message.bad_data_threshold = [np.nan] * len(message.ids)
+        message.values[20:22] = np.nan, np.inf
+        assert "[null,null," in message.model_dump_json()
+    assert bench.error([as_received(message) for message in messages]) < 0.005
+    assert not bench.estimate.rejected
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_null_in_a_topology_is_done_without_or_named(dense):
+    bench = Bench(dense=dense)
+    topology = bench.topology
+    topology.injections.power_real.values[0] = topology.base_voltage_angles.values[1] = np.nan
+    with pytest.warns(MaseWarning, match="there is no (rating|angle) at") as caught:
+        estimator = StreamEstimator(as_received(topology), Parameters())
+    assert len(caught) == 2 and bench.error(bench.read(), estimator) < 0.01
+    given = topology.admittance
+    (given.admittance_matrix[0] if dense else given.admittance_list)[0] = (np.nan, 0.0)
+    with pytest.warns(MaseWarning), pytest.raises(InputError, match="admittance: .* be finite"):
+        StreamEstimator(as_received(topology), Parameters())
+
+
+def test_no_null_is_published():
+    bench = Bench()
+    readings = bench.read()
+    estimate = bench.estimator.estimate(*readings)
+    lost = np.where(np.arange(len(estimate.voltage)) == 4, np.nan, 1)
+    estimate = replace(estimate, voltage=estimate.voltage * lost, sigma_pu=estimate.sigma_pu * lost)
+    for message in estimate_messages(bench.estimator.grid, estimate, readings[0]):
+        assert type(message).model_validate_json(message.model_dump_json()) == message
+
+
+def test_scipy_before_1_15_gets_the_indices_that_it_needs(monkeypatch):
+    def older(graph, **options):
+        assert graph.indices.dtype == graph.indptr.dtype == np.intc
+        return dijkstra(graph, **options)
+
+    monkeypatch.setattr("helics_mase.oedisi.topology.dijkstra", older)
+    assert Bench().estimator.grid.live.all()
 
 
 def test_junk_values_are_left_out():

@@ -72,7 +72,7 @@ def federate(folder, definition, parameters, **faults):
 def test_each_step_is_answered_and_a_failed_one_is_reported(tmp_path):
     made = CliRunner().invoke(main, ["oedisi", "--out", str(tmp_path / "my component")])
     parameters = {"tol": 1e-5, "base_power": 100, "areas": 2}
-    ended = federate(tmp_path, made.output.strip(), parameters, impossible_step=3)
+    ended = federate(tmp_path, made.output.strip(), parameters, nan_step=2, impossible_step=3)
     assert [status for status, _ in ended.values()] == [0, 0, 0], ended
 
     first, second, failed, last = json.loads((tmp_path / "build/grid/steps.json").read_text())

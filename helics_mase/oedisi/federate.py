@@ -6,29 +6,21 @@ import json
 import logging
 import time
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import helics as h
-import numpy as np
 from oedisi.types.common import BrokerConfig
-from oedisi.types.data_types import (
-    PowersImaginary,
-    PowersReal,
-    Topology,
-    VoltagesAngle,
-    VoltagesMagnitude,
-)
+from oedisi.types.data_types import PowersImaginary, PowersReal, Topology, VoltagesMagnitude
 from oedisi.types.helics_config import HELICSBrokerConfig, HELICSFederateConfig
-from pydantic import BaseModel, ValidationError
 
 from helics_mase.errors import InputError, RunError
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.files.text import read_text
+from helics_mase.oedisi.messages import Message, estimate_messages, parse
 from helics_mase.oedisi.settings import Parameters
 from helics_mase.oedisi.stream import StreamEstimator
 
 _log = logging.getLogger(__name__)
-_Message = TypeVar("_Message", bound=BaseModel)
 _STATIC, _MAPPING = "static_inputs.json", "input_mapping.json"
 _INPUTS = "topology", "voltages_magnitude", "powers_real", "powers_imaginary"
 _TIME_DELTA = 0.1
@@ -38,11 +30,11 @@ _MOMENT = 1e-6
 def run(folder: Path) -> None:
     """Join the federation that `oedisi build` described in `folder`, and estimate to its end."""
     static = _read_object(folder / _STATIC)
-    federate = _join(_parse(HELICSFederateConfig, json.dumps(static), _STATIC))
+    federate = _join(parse(HELICSFederateConfig, json.dumps(static), _STATIC))
     # The rest is checked after joining, as a federate that never joins leaves the others waiting.
     try:
         given = json.dumps(static.get("algorithm_parameters", {}))
-        parameters = _parse(Parameters, given, f"{_STATIC}, algorithm_parameters")
+        parameters = parse(Parameters, given, f"{_STATIC}, algorithm_parameters")
         _serve(federate, _read_object(folder / _MAPPING), parameters)
     except BaseException as error:
         if not isinstance(error, h.HelicsException):
@@ -72,8 +64,8 @@ def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: P
         for port in ("voltage_mag", "voltage_angle")
     )
 
-    def news(port: str, kind: type[_Message]) -> _Message | None:
-        return _parse(kind, inputs[port].string, port) if inputs[port].is_updated() else None
+    def news(port: str, kind: type[Message]) -> Message | None:
+        return parse(kind, inputs[port].string, port) if inputs[port].is_updated() else None
 
     estimator = real = imaginary = None
     steps = failures = 0
@@ -97,7 +89,7 @@ def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: P
             )
             continue
         estimate = estimator.estimate(voltages, real, imaginary)
-        volts, radians = _messages(estimator, estimate, voltages)
+        volts, radians = estimate_messages(estimator.grid, estimate, voltages)
         magnitude.publish(volts.model_dump_json())
         angle.publish(radians.model_dump_json())
         failures += not estimate.converged
@@ -113,20 +105,6 @@ def _wait_a_moment(federate: h.HelicsValueFederate, now: float) -> None:
     h.helicsFederateSetTimeProperty(federate, h.HELICS_PROPERTY_TIME_DELTA, _MOMENT)
     federate.request_time(now + _MOMENT)
     h.helicsFederateSetTimeProperty(federate, h.HELICS_PROPERTY_TIME_DELTA, _TIME_DELTA)
-
-
-def _messages(
-    estimator: StreamEstimator, estimate: Estimate, readings: VoltagesMagnitude
-) -> tuple[VoltagesMagnitude, VoltagesAngle]:
-    ids, base_v, sigma = estimator.grid.ids.tolist(), estimator.grid.base_v, estimate.sigma_pu
-    volts = VoltagesMagnitude(
-        values=(estimate.v_pu * base_v).tolist(),
-        accuracy=None if sigma is None else (sigma * base_v).tolist(),
-        ids=ids,
-        time=readings.time,
-    )
-    radians = np.radians(estimate.angle_deg).tolist()
-    return volts, VoltagesAngle(values=radians, ids=ids, time=readings.time)
 
 
 def _report(estimate: Estimate, readings: VoltagesMagnitude, seconds: float) -> None:
@@ -149,12 +127,3 @@ def _read_object(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError("a JSON object is expected", path)
     return content
-
-
-def _parse(kind: type[_Message], text: str, where: str) -> _Message:
-    try:
-        return kind.model_validate_json(text)
-    except ValidationError as error:
-        first = error.errors()[0]
-        place = ".".join(map(str, first["loc"]))
-        raise InputError(first["msg"], f"{where}, {place}" if place else where) from None

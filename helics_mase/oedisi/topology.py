@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from oedisi.types.data_types import AdmittanceMatrix, Injection, Topology
+from oedisi.types.data_types import AdmittanceMatrix, Injection, MeasurementArray, Topology
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints, Names
-from helics_mase.errors import InputError, unknown
+from helics_mase.errors import InputError, some, unknown, warn
 from helics_mase.network.model import index_of
 
 
@@ -41,7 +41,10 @@ class TopologyGrid:
     @cached_property
     def depth(self) -> Floats:
         """How many branches lie between each node and the slack."""
-        return dijkstra(abs(self.y), indices=self.slack, unweighted=True, min_only=True)
+        graph = abs(self.y)
+        # Before 1.15, SciPy's shortest paths refuse the 64-bit indices of its own sparse arrays.
+        graph.indices, graph.indptr = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
+        return dijkstra(graph, indices=self.slack, unweighted=True, min_only=True)
 
     @cached_property
     def live(self) -> Bools:
@@ -125,9 +128,8 @@ def _angles(topology: Topology, index: dict[str, int]) -> Floats:
     given, where = topology.base_voltage_angles, "topology.base_voltage_angles"
     if given is not None:
         same_length(where, ids=given.ids, values=given.values)
-        if not np.isfinite(given.values).all():
-            raise InputError("the angles must be finite", where)
-        angle[rows_of(index, given.ids, where)] = given.values
+        rows, values = rows_of(index, given.ids, where), _numbers(given, where, "angle")
+        angle[rows] = np.where(np.isnan(values), angle[rows], values)
     return angle
 
 
@@ -137,16 +139,25 @@ def _equipment(injections: Injection, index: dict[str, int]) -> Equipment:
         given, where = getattr(injections, field), f"topology.injections.{field}"
         names = given.equipment_ids or [""] * len(given.ids)
         same_length(where, ids=given.ids, values=given.values, equipment_ids=names)
-        if not np.isfinite(given.values).all():
-            raise InputError("the powers must be finite", where)
+        values = np.nan_to_num(_numbers(given, where, "rating")).tolist()
         nodes = rows_of(index, given.ids, where).tolist()
-        for name, node, value in zip(names, nodes, given.values, strict=True):
+        for name, node, value in zip(names, nodes, values, strict=True):
             rated.setdefault((name.lower(), node), [0.0, 0.0])[column] -= value
     return Equipment(
         names=np.array([name for name, _ in rated], str),
         node=np.array([node for _, node in rated], np.int64),
         rated=np.array(list(rated.values())).reshape(-1, 2),
     )
+
+
+def _numbers(given: MeasurementArray, where: str, what: str) -> Floats:
+    """Values that the estimator can do without, so NaN gets only a warning."""
+    values = np.array(given.values, float)
+    if np.isinf(values).any():
+        raise InputError(f"the {what}s must be finite", where)
+    if missing := [repr(given.ids[row]) for row in np.flatnonzero(np.isnan(values))]:
+        warn(f"there is no {what} at {some(missing)}", where)
+    return values
 
 
 def _transformers(topology: Topology) -> set[frozenset[str]]:

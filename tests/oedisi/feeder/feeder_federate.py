@@ -34,6 +34,9 @@ for step in range(1, 5):
     if step == static.get("impossible_step"):
         for powers in messages[1:]:
             powers.values = [5000.0] * len(powers.ids)
+    if step == static.get("nan_step"):
+        for message in messages:
+            message.values[5] = np.nan
     if step == static.get("unknown_node_step"):
         messages[0].ids[0] = "NOWHERE.1"
     for late, (output, message) in enumerate(zip(outputs, messages, strict=True), 1):
