@@ -11,7 +11,7 @@ import numpy as np
 from helics_mase.errors import InputError, RunError
 from helics_mase.federates import helics as api
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federates.subscriptions import Subscriptions
+from helics_mase.federates.subscriptions import Check, Subscription, Subscriptions
 
 
 class HelicsLink:
@@ -24,10 +24,12 @@ class HelicsLink:
         self._core: Any = None
         self._first_values: dict[str, Any] = {}
         self._early = False
+        self._subscriptions = Subscriptions()
 
     def join(self, port: int | None) -> None:
         """Connect, listening on `port` or where the broker says, and wait until all have."""
         config = self._config()
+        config["subscriptions"] = Subscriptions.untyped(config["subscriptions"])
         if port is not None:
             config["coreInitString"] += f" --localport={port}"
         try:
@@ -44,9 +46,8 @@ class HelicsLink:
             item["key"].partition("/")[2]: api.get_publication(federate, item["key"].encode())
             for item in config["publications"]
         }
-        self._subscriptions = Subscriptions(federate, config["subscriptions"])
         api.enter_initializing(federate)
-        self._subscriptions.check()
+        self._subscriptions.connect(federate, config["subscriptions"])
         for topic, value in self._first_values.items():
             self.publish(topic, value)
         api.enter_executing(federate)
@@ -105,8 +106,8 @@ class HelicsLink:
             vector = np.ascontiguousarray(value, float)
             api.publish_vector(self._publications[topic], vector.ctypes.data, len(vector))
 
-    def read(self, topic: str) -> Any:
-        return self._subscriptions.read(topic)
+    def subscription(self, topic: str, check: Check) -> Subscription:
+        return self._subscriptions.add(topic, check)
 
     def abort(self, message: str) -> None:
         """Stop everyone, from any thread. Merely leaving would let them go on with stale values."""

@@ -7,7 +7,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 from helics_mase.errors import InputError, MaseError, RunError
 from helics_mase.federates import roles
@@ -43,8 +43,8 @@ class _LocalLink:
     def publish(self, topic: str, value: Any) -> None:
         """Nobody subscribes here."""
 
-    def read(self, topic: str) -> None:
-        """Nobody publishes here."""
+    def subscription(self, topic: str, check: object) -> NoReturn:
+        raise InputError(f"the topic {topic!r} needs HELICS; run without --in-process")
 
     def request_early(self, time: float) -> None:
         """Nothing runs at the same time here."""

@@ -6,7 +6,10 @@ A federate is a generator: it yields the time at which it next wants to act.
 from __future__ import annotations
 
 from collections.abc import Generator
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+if TYPE_CHECKING:  # a run in one process does not load HELICS
+    from helics_mase.federates.subscriptions import Check, Subscription
 
 Acting = Generator[float, None, None]
 # Each federate has the first endpoint. The second carries results, so that a filter on the first
@@ -32,8 +35,11 @@ class Link(Protocol):
         A topic that the federate's config lacks, as an earlier release's may, is skipped.
         """
 
-    def read(self, topic: str) -> Any:
-        """A subscription's value if it is new, else None."""
+    def subscription(self, topic: str, check: Check) -> Subscription:
+        """A reader of someone else's topic, which gets each new value once.
+
+        Ask for it before time 0. `check` is called once the publication's type and unit are known.
+        """
 
     def request_early(self, time: float) -> None:
         """Say that `time` will be yielded next, so that the others need not wait until it is."""
