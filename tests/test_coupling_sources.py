@@ -37,11 +37,22 @@ def source(topic="t", **keys):
 def reader(folder, tables):
     """A function from the topics' new values to the DSO's readings."""
     news = {}
-    link = SimpleNamespace(name="dso", read=lambda topic: news.pop(topic, None))
+
+    def subscription(topic, check):
+        return SimpleNamespace(
+            topic=topic,
+            unit="",
+            read=lambda: news.pop(topic, None),
+            departed_publisher=lambda final: "",
+        )
+
+    link = SimpleNamespace(name="dso", subscription=subscription)
     feed = SourceFeed(link, built(folder, CENTRAL + tables))
 
     def read(step=1, **values):
-        news.update(values)
+        news.update(
+            {t: np.array(v, float) if isinstance(v, list) else v for t, v in values.items()}
+        )
         return feed.collect(step)[0].tolist()
 
     return read

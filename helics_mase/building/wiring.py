@@ -28,13 +28,9 @@ _Row = tuple[Source, int, float, float]  # its turn among the source's places, a
 
 
 def subscriptions(controls: list[str], sources: SourceTopics | None) -> list[dict[str, str]]:
-    """A federate's, for its HELICS config."""
-    inputs = dict.fromkeys(controls, "double")
-    if sources is not None:
-        # A double is read as a vector of one: asked for a double, HELICS gives a vector's norm.
-        kinds = [kind.replace("double", "vector") for kind in sources.types.tolist()]
-        inputs = dict(zip(sources.topics.tolist(), kinds, strict=True))
-    return [{"key": topic, "type": kind} for topic, kind in inputs.items()]
+    """A federate's, for its HELICS config. With no type they take any, and the reader judges it."""
+    topics = controls + ([] if sources is None else sources.topics.tolist())
+    return [{"key": topic} for topic in dict.fromkeys(topics)]
 
 
 def wire_sources(scenario: Scenario, parts: Partition) -> tuple[Feed, dict[str, SourceTopics]]:

@@ -18,6 +18,7 @@ from helics_mase.errors import RunError
 
 MAX_TIME = 9223372036.854774
 OPTION_CONNECTIONS = 522
+PROPERTY_TIME_DELTA = 137
 Logger = ctypes.CFUNCTYPE(None, c_int, c_char_p, c_char_p, c_void_p)
 
 
@@ -40,7 +41,20 @@ def _library_path() -> str:
     raise RunError(f"found no HELICS library in {bundled}; reinstall the `helics` package")
 
 
-_library = ctypes.CDLL(_library_path())
+def _load(path: str) -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(path)
+    except OSError as error:
+        advice = "reinstall the `helics` package"
+        if path.endswith(".dll"):  # Windows does not say which of its dependencies is missing
+            advice = (
+                "it needs the Microsoft Visual C++ Redistributable; install that from "
+                f"https://aka.ms/vs/17/release/vc_redist.x64.exe, or else {advice}"
+            )
+        raise RunError(f"cannot load the HELICS library {path} ({error}); {advice}") from None
+
+
+_library = _load(_library_path())
 
 
 def _plain(name: str, result: Any, *arguments: Any) -> Callable[..., Any]:
@@ -69,6 +83,16 @@ def text(raw: bytes | None) -> str:
 _handle = c_void_p
 
 create_federate = _checked("CreateCombinationFederateFromConfig", _handle, c_char_p)
+create_value_federate = _checked("CreateValueFederateFromConfig", _handle, c_char_p)
+federate_name = _plain("FederateGetName", c_char_p, _handle)
+current_time = _checked("FederateGetCurrentTime", c_double, _handle)
+set_time_property = _checked("FederateSetTimeProperty", None, _handle, c_int, c_double)
+subscribe = _checked("FederateRegisterSubscription", _handle, _handle, c_char_p, c_char_p)
+register_publication = _checked(
+    "FederateRegisterTypePublication", _handle, _handle, *[c_char_p] * 3
+)
+global_error = _checked("FederateGlobalError", None, _handle, c_int, c_char_p)
+close_library = _plain("CloseLibrary", None)
 get_core = _checked("FederateGetCore", _handle, _handle)
 get_endpoint = _checked("FederateGetEndpoint", _handle, _handle, c_char_p)
 get_publication = _checked("FederateGetPublication", _handle, _handle, c_char_p)
@@ -96,10 +120,12 @@ publish_vector = _checked("PublicationPublishVector", None, _handle, c_void_p, c
 publication_option = _plain("PublicationGetOption", c_int, _handle, c_int)
 input_option = _plain("InputGetOption", c_int, _handle, c_int)
 is_updated = _plain("InputIsUpdated", c_int, _handle)
-get_double = _checked("InputGetDouble", c_double, _handle)
-get_complex = _checked("InputGetComplex", None, _handle, *[ctypes.POINTER(c_double)] * 2)
-vector_size = _plain("InputGetVectorSize", c_int, _handle)
-get_vector = _checked("InputGetVector", None, _handle, c_void_p, c_int, ctypes.POINTER(c_int))
+publication_type = _plain("InputGetPublicationType", c_char_p, _handle)
+publication_unit = _plain("InputGetInjectionUnits", c_char_p, _handle)
+_string_size = _plain("InputGetStringSize", c_int, _handle)
+_get_string = _checked("InputGetString", None, _handle, c_void_p, c_int, ctypes.POINTER(c_int))
+_byte_count = _plain("InputGetByteCount", c_int, _handle)
+_get_bytes = _checked("InputGetBytes", None, _handle, c_void_p, c_int, ctypes.POINTER(c_int))
 
 create_broker = _checked("CreateBroker", _handle, c_char_p, c_char_p, c_char_p)
 broker_is_connected = _plain("BrokerIsConnected", c_int, _handle)
@@ -109,4 +135,18 @@ broker_global_error = _checked("BrokerGlobalError", None, _handle, c_int, c_char
 broker_disconnect = _checked("BrokerDisconnect", None, _handle)
 create_query = _plain("CreateQuery", _handle, c_char_p, c_char_p)
 broker_query = _checked("QueryBrokerExecute", c_char_p, _handle, _handle)
+federate_query = _checked("QueryExecute", c_char_p, _handle, _handle)
 free_query = _plain("QueryFree", None, _handle)
+
+
+def input_bytes(handle: Any) -> bytes:
+    """An input's value as it was sent."""
+    buffer, size = ctypes.create_string_buffer(_byte_count(handle) + 1), c_int()
+    _get_bytes(handle, buffer, len(buffer), size)
+    return buffer.raw[: size.value]
+
+
+def input_string(handle: Any) -> str:
+    buffer, size = ctypes.create_string_buffer(_string_size(handle) + 1), c_int()
+    _get_string(handle, buffer, len(buffer), size)
+    return text(buffer.value)

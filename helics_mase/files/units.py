@@ -16,6 +16,11 @@ class Unit(NamedTuple):
     factor: float = 1.0  # to that unit; for volts to kV, and for energy to kWh or kvarh
     energy: bool = False
     register: bool = False  # a running total of energy
+    apparent: bool = False  # VA, which serves both parts of a complex power
+
+    @property
+    def is_power(self) -> bool:
+        return self.of in ("kW", "kvar") and not self.energy
 
     @property
     def in_volts(self) -> bool:
@@ -59,6 +64,19 @@ _SPELLINGS = {name.lower(): unit for name, unit in UNITS.items()} | {
     }.items()
     for spelling in spellings.split()
 }
+_NO_UNIT = ("", "1", "none", "unitless", "any", "def", "bool", "boolean", "state", "status", "pf")
+_DECLARED = {
+    spelling: unit
+    for unit, spellings in {
+        Unit("%", "%"): "% percent pct",
+        UNITS["pu"]: "perunit ratio",
+        UNITS["step"]: "tap taps position count",
+        UNITS["kV"]: "kilovolt kilovolts",
+    }.items()
+    for spelling in spellings.split()
+}
+_SIZES = {"": 1e-3, "milli": 1e-6, "k": 1, "kilo": 1, "m": 1e3, "mega": 1e3, "g": 1e6, "giga": 1e6}
+_POWER = re.compile(f"({'|'.join(_SIZES)})(w|watts?|vars?|va|voltamp(?:ere)?s?(?:reactive)?)")
 
 
 def unit_named(text: str) -> Unit | None:
@@ -68,6 +86,29 @@ def unit_named(text: str) -> Unit | None:
     unit = None if rest or text.startswith("mW") else _SPELLINGS.get(name)
     if unit and register:
         return unit._replace(name=unit.name + register, register=True) if unit.energy else None
+    return unit
+
+
+def declared_unit(text: str) -> Unit | None:
+    """The unit of a HELICS publication, or None if it has none. The error names no place.
+
+    `mW` and `mVA` are thousandths, as in SI. With no capital, as in `mw`, they are what a power
+    engineer means: millions.
+    """
+    word = clean(text).strip("[]()")
+    plain = re.sub(r"[\s_-]", "", word.lower())
+    if plain in _NO_UNIT:
+        return None
+    if plain in _DECLARED:
+        return _DECLARED[plain]
+    if power := _POWER.fullmatch(plain):
+        prefix, base = power[1] or "", power[2]
+        factor = 1e-6 if prefix == "m" and word[0] == "m" and word != word.lower() else None
+        own = "kvar" if base.startswith("var") or base.endswith("reactive") else "kW"
+        apparent = own == "kW" and base.startswith("v")
+        return Unit(word, own, factor or _SIZES[prefix], apparent=apparent)
+    if (unit := unit_named(word)) is None:
+        raise InputError(f"unknown unit {word[:60]!r}")
     return unit
 
 

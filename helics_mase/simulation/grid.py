@@ -53,7 +53,7 @@ class TrueGrid:
         if mode := time_mode(scenario):
             self._follow_time(mode)
         self._set_points = SetPoints(self.engine, network, self._positions)
-        self._controls = control_targets(scenario, circuit, network)
+        self.controls = control_targets(scenario, circuit, network)
         events = zip(scenario.event, event_targets(scenario, circuit, network), strict=True)
         self._events = deque(sorted(events, key=lambda pair: pair[0].time))
 
@@ -80,7 +80,7 @@ class TrueGrid:
 
     def command(self, control: int, value: float) -> None:
         """Take a set-point of the scenario's `control`-th control. It acts from the next step."""
-        target = self._controls[control]
+        target = self.controls[control]
         self._set_points.give(target, float(value))
         self._moved |= target.is_position
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.errors import InputError, unknown
+from helics_mase.files.units import Unit
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
 from helics_mase.scenario import Scenario
@@ -31,6 +32,15 @@ _CONTROLS = {
 }
 _PROTECTION = ("SwtControl", "Fuse", "Recloser", "Relay")
 _LOAD_REACH = 5  # times its rating
+_SHARES = {("%", "pu"): 100.0, ("pf", "pu"): 1.0, ("pf", "%"): 0.01}
+_TAKES = {
+    "kw": "W, kW, MW or VA",
+    "kvar": "var, kvar, Mvar or VA",
+    "%": "%, pu, W, kW or MW",
+    "pf": "pu or %",
+    "tap": "pu or steps",
+    "closed": "steps, or no unit",
+}
 
 
 @dataclass(frozen=True)
@@ -45,10 +55,27 @@ class Target:
     step: float = 0.0  # between the values that it can take
     scale: float = 1.0
     offset: float = 0.0
+    unit: str = "step"  # of a value: kW, kvar, %, pf, ratio or step
 
     @property
     def is_position(self) -> bool:
         return self.quantity in ("tap", "closed")
+
+    def from_unit(self, value: float, unit: Unit | None) -> float:
+        """A value in the property's own unit."""
+        if unit is None or unit.name == self.unit:
+            return value
+        if unit.is_power and self.quantity in ("kw", "kvar"):
+            if unit.apparent or unit.of.lower() == self.quantity:
+                return value * unit.factor / (self.scale or math.inf)
+        elif (self.unit, unit.name) in _SHARES:
+            return value * _SHARES[self.unit, unit.name]
+        elif (self.unit, unit.name) == ("ratio", "step"):
+            return (self.low + self.high) / 2 + value * self.step
+        elif (self.quantity, unit.name) == ("tap", "pu"):
+            return (value - self.offset) / (self.scale or math.inf)
+        takes = _TAKES["%" if self.unit == "%" else self.quantity]
+        raise InputError(f"the unit {unit.name} does not suit it; it takes {takes}")
 
 
 def control_targets(scenario: Scenario, circuit: Circuit, network: Network) -> list[Target]:
@@ -134,16 +161,16 @@ def _power(circuit: Circuit, network: Network, element: str, name: str, label: s
         whole = float(np.abs(injections.rated).sum())
         kw = kva = _LOAD_REACH * math.hypot(*injections.rated[row]) or whole
     if name == "pf":
-        return Target(label, "pf", row, -1.0, 1.0)
+        return Target(label, "pf", row, -1.0, 1.0, unit="pf")
     if name == "kvar":
-        return Target(label, "kvar", row, -kva, kva)
+        return Target(label, "kvar", row, -kva, kva, unit="kvar")
     if name == "%pmpp":
         circuit.dss.ActiveCircuit.PVSystems.Name = element.partition(".")[2]
         pmpp = circuit.dss.ActiveCircuit.PVSystems.Pmpp
-        return Target(label, "kw", row, 0.0, 100.0, scale=pmpp / 100)
+        return Target(label, "kw", row, 0.0, 100.0, scale=pmpp / 100, unit="%")
     high = max(kw, kva) if kind == "Generator" else kw
     either_way = kind in ("Load", "Storage") or injections.rated[row, 0] < 0
-    return Target(label, "kw", row, -high if either_way else 0.0, high)
+    return Target(label, "kw", row, -high if either_way else 0.0, high, unit="kW")
 
 
 def _position(circuit: Circuit, network: Network, element: str, name: str, label: str) -> Target:
@@ -156,6 +183,6 @@ def _position(circuit: Circuit, network: Network, element: str, name: str, label
     taps = max(1, int(circuit.dss.ActiveCircuit.ActiveCktElement.Properties["NumTaps"].Val))
     step = (high - low) / taps
     if name == "tap":
-        return Target(label, "tap", row, low, high, step)
+        return Target(label, "tap", row, low, high, step, unit="ratio")
     reach = taps // 2
     return Target(label, "tap", row, -reach, reach, 1.0, step, (low + high) / 2)
