@@ -27,7 +27,7 @@ LAYERS = [
     "cli",
 ]
 ONLY_IN = {
-    "helics": {"oedisi"},
+    "helics": set(),
     "dss": {"network", "simulation"},
     "dss_python_backend": {"network", "simulation"},
     "click": {"cli"},
@@ -54,6 +54,15 @@ def test_a_layer_imports_only_those_below(layer):
     for file, name in imports(layer):
         assert not (name[0] == "helics_mase" and name[1] in above), f"{file}: {name}"
         assert layer in ONLY_IN.get(name[0], {layer}), f"{file}: {name}"
+
+
+def test_one_file_binds_helics():
+    binders = {
+        path.relative_to(ROOT).as_posix()
+        for path in ROOT.rglob("*.py")
+        if "libhelics" in path.read_text(encoding="utf-8")
+    }
+    assert binders == {"federates/helics.py"}
 
 
 @pytest.mark.parametrize("layer", ["estimation", "results"])

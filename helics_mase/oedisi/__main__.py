@@ -13,17 +13,15 @@ def main() -> int:
     logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
     logging.captureWarnings(True)
     try:
-        from helics import HelicsException
-
         from helics_mase.oedisi.federate import run
+
+        run(Path())
     except ImportError as error:
         logging.error("%s; install the extra: pip install 'oedisi>=3.0.2,<4'", error)
         return 2
-    try:
-        run(Path())
-    except (MaseError, HelicsException) as error:
+    except MaseError as error:
         logging.error("%s", error)
-        return getattr(error, "exit_status", 1)
+        return error.exit_status
     return 0
 
 

@@ -8,13 +8,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-import helics as h
 from oedisi.types.common import BrokerConfig
 from oedisi.types.data_types import PowersImaginary, PowersReal, Topology, VoltagesMagnitude
 from oedisi.types.helics_config import HELICSBrokerConfig, HELICSFederateConfig
 
 from helics_mase.errors import InputError, RunError
 from helics_mase.estimation.estimate import Estimate
+from helics_mase.federates import helics as api
 from helics_mase.files.text import read_text
 from helics_mase.oedisi.messages import Message, estimate_messages, parse
 from helics_mase.oedisi.settings import Parameters
@@ -30,48 +30,58 @@ _MOMENT = 1e-6
 def run(folder: Path) -> None:
     """Join the federation that `oedisi build` described in `folder`, and estimate to its end."""
     static = _read_object(folder / _STATIC)
-    federate = _join(parse(HELICSFederateConfig, json.dumps(static), _STATIC))
+    config = parse(HELICSFederateConfig, json.dumps(static), _STATIC)
+    federate = _join(config)
     # The rest is checked after joining, as a federate that never joins leaves the others waiting.
     try:
         given = json.dumps(static.get("algorithm_parameters", {}))
         parameters = parse(Parameters, given, f"{_STATIC}, algorithm_parameters")
         _serve(federate, _read_object(folder / _MAPPING), parameters)
     except BaseException as error:
-        if not isinstance(error, h.HelicsException):
-            h.helicsFederateGlobalError(federate, 1, f"{federate.name}: {error}")
+        if not isinstance(error, api.HelicsError):
+            api.global_error(federate, 1, f"{config.name}: {error}".encode(errors="replace"))
         raise
     finally:
-        h.helicsCloseLibrary()
+        api.close_library()
 
 
-def _join(config: HELICSFederateConfig) -> h.HelicsValueFederate:
-    info, default = h.helicsCreateFederateInfo(), BrokerConfig()
-    info.core_name, info.core_type, info.core_init = config.name, "zmq", "--federates=1"
-    if config.core_type in (None, "zmq") and config.broker is None:
-        config = config.model_copy(update={"broker": HELICSBrokerConfig.from_rest_config(default)})
-    config.apply_to_federate_info(info)
-    h.helicsFederateInfoSetTimeProperty(info, h.HELICS_PROPERTY_TIME_DELTA, _TIME_DELTA)
-    return h.helicsCreateValueFederate(config.name, info)
+def _join(config: HELICSFederateConfig) -> Any:
+    core_type, broker = config.core_type or "zmq", config.broker
+    if core_type == "zmq" and broker is None:
+        broker = HELICSBrokerConfig.from_rest_config(BrokerConfig())
+    settings: dict[str, Any] = {
+        "name": config.name,
+        "coreType": core_type,
+        "coreName": config.core_name or config.name,
+        "coreInitString": "--federates=1" if config.core_init is None else config.core_init,
+    }
+    if broker is not None:
+        given = {"broker": broker.host, "brokerPort": broker.port, "brokerKey": broker.key}
+        settings |= {key: value for key, value in given.items() if value is not None}
+    federate = api.create_value_federate(json.dumps(settings).encode())
+    api.set_time_property(federate, api.PROPERTY_TIME_DELTA, _TIME_DELTA)
+    return federate
 
 
-def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: Parameters) -> None:
+def _serve(federate: Any, links: dict[str, Any], parameters: Parameters) -> None:
     for port in _INPUTS:
         if not isinstance(links.get(port), str):
             raise InputError(f"nothing is linked to the input {port!r}", _MAPPING)
-    inputs = {port: federate.register_subscription(links[port], "") for port in _INPUTS}
+    inputs = {port: api.subscribe(federate, links[port].encode(), b"") for port in _INPUTS}
     magnitude, angle = (
-        federate.register_publication(port, h.HELICS_DATA_TYPE_STRING, "")
+        api.register_publication(federate, port.encode(), b"string", b"")
         for port in ("voltage_mag", "voltage_angle")
     )
 
     def news(port: str, kind: type[Message]) -> Message | None:
-        return parse(kind, inputs[port].string, port) if inputs[port].is_updated() else None
+        handle = inputs[port]
+        return parse(kind, api.input_string(handle), port) if api.is_updated(handle) else None
 
     estimator = real = imaginary = None
     steps = failures = 0
-    federate.enter_executing_mode()
-    while (now := federate.request_time(h.HELICS_TIME_MAXTIME)) < h.HELICS_TIME_MAXTIME:
-        fresh = [inputs[port].is_updated() for port in _INPUTS[1:]]
+    api.enter_executing(federate)
+    while (now := api.request_time(federate, api.MAX_TIME)) < api.MAX_TIME:
+        fresh = [api.is_updated(inputs[port]) for port in _INPUTS[1:]]
         if fresh[0] and not all(fresh):
             _wait_a_moment(federate, now)
         started = time.perf_counter()
@@ -90,21 +100,21 @@ def _serve(federate: h.HelicsValueFederate, links: dict[str, Any], parameters: P
             continue
         estimate = estimator.estimate(voltages, real, imaginary)
         volts, radians = estimate_messages(estimator.grid, estimate, voltages)
-        magnitude.publish(volts.model_dump_json())
-        angle.publish(radians.model_dump_json())
+        api.publish_string(magnitude, volts.model_dump_json().encode())
+        api.publish_string(angle, radians.model_dump_json().encode())
         failures += not estimate.converged
         _report(estimate, voltages, time.perf_counter() - started)
-    h.helicsFederateDisconnect(federate)
+    api.disconnect(federate)
     _log.info("%d of %d steps converged", steps - failures, steps)
     if failures == steps:
         raise RunError("no step converged" if steps else f"{links[_INPUTS[1]]} sent nothing")
 
 
-def _wait_a_moment(federate: h.HelicsValueFederate, now: float) -> None:
+def _wait_a_moment(federate: Any, now: float) -> None:
     """HELICS may grant one step's sensors times that are a nanosecond apart."""
-    h.helicsFederateSetTimeProperty(federate, h.HELICS_PROPERTY_TIME_DELTA, _MOMENT)
-    federate.request_time(now + _MOMENT)
-    h.helicsFederateSetTimeProperty(federate, h.HELICS_PROPERTY_TIME_DELTA, _TIME_DELTA)
+    api.set_time_property(federate, api.PROPERTY_TIME_DELTA, _MOMENT)
+    api.request_time(federate, now + _MOMENT)
+    api.set_time_property(federate, api.PROPERTY_TIME_DELTA, _TIME_DELTA)
 
 
 def _report(estimate: Estimate, readings: VoltagesMagnitude, seconds: float) -> None:

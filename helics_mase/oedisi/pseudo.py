@@ -55,7 +55,7 @@ class Pseudo:
         design = np.vstack([rated[nodes] / size[:, None], 0.3 * np.eye(2)])
         # Clipped, so that one wild reading cannot move every forecast.
         seen = np.append(np.clip(readings.power[nodes, 0] / size, -3, 3), [0.3, 0.3])
-        return np.maximum(np.linalg.lstsq(design, seen)[0], 0)
+        return np.maximum(np.linalg.lstsq(design, seen, rcond=None)[0], 0)
 
 
 def _at_terminals(grid: TopologyGrid, no_load: Complexes) -> Floats:
