@@ -13,7 +13,7 @@ from helics_mase.errors import InputError, RunError
 from helics_mase.federates import helics as api
 from helics_mase.federates import versions
 from helics_mase.federates.manifest import Manifest
-from helics_mase.federates.subscriptions import Subscriptions
+from helics_mase.federates.subscriptions import Check, Subscription, Subscriptions
 
 
 class HelicsLink:
@@ -26,10 +26,12 @@ class HelicsLink:
         self._core: Any = None
         self._first_values: list[tuple[str, Any, str | None]] = []
         self._early = False
+        self._subscriptions = Subscriptions()
 
     def join(self, port: int | None) -> None:
         """Connect, listening on `port` or where the broker says, and wait until all have."""
         config = self._config()
+        config["subscriptions"] = Subscriptions.untyped(config["subscriptions"])
         if port is not None:
             config["coreInitString"] += f" --localport={port}"
         try:
@@ -46,12 +48,11 @@ class HelicsLink:
         for item in config["publications"]:
             owner, _, topic = item["key"].partition("/")
             self._publications[owner][topic] = api.get_publication(federate, item["key"].encode())
-        self._subscriptions = Subscriptions(federate, config["subscriptions"])
         credentials = versions.credentials(self._manifest)
         api.set_global(federate, versions.key(self.name).encode(), credentials.encode())
         api.enter_initializing(federate)
         versions.check(self.name, credentials, self._global_values(), self._manifest)
-        self._subscriptions.check()
+        self._subscriptions.connect(federate, config["subscriptions"])
         for first in self._first_values:
             self.publish(*first)
         api.enter_executing(federate)
@@ -121,8 +122,8 @@ class HelicsLink:
             vector = np.ascontiguousarray(value, float)
             api.publish_vector(handle, vector.ctypes.data, len(vector))
 
-    def read(self, topic: str) -> Any:
-        return self._subscriptions.read(topic)
+    def subscription(self, topic: str, check: Check) -> Subscription:
+        return self._subscriptions.add(topic, check)
 
     def abort(self, message: str) -> None:
         """Stop everyone, from any thread. Merely leaving would let them go on with stale values."""

@@ -20,6 +20,7 @@ from helics_mase.federates.manifest import Manifest
 
 if TYPE_CHECKING:
     from helics_mase.federates.helics_link import HelicsLink
+    from helics_mase.federates.subscriptions import Check, Subscription
 
 _HALF_NANOSECOND = 5e-10  # HELICS counts time in nanoseconds
 
@@ -30,6 +31,7 @@ class _Exchange:
         self.mail: dict[tuple[str, str], list[tuple[float, int, bytes]]] = defaultdict(list)
         self.order = itertools.count()
         self.outside = outside
+        self.readers: set[str] = set()  # of topics, which each reads at its first turn in a step
 
     def catch_up(self) -> HelicsLink:
         """HELICS is asked for a time only when a topic is read or published then."""
@@ -64,8 +66,10 @@ class _LocalLink:
         if self._exchange.outside:
             self._exchange.catch_up().publish(topic, value, self.name)
 
-    def read(self, topic: str) -> Any:
-        return self._exchange.catch_up().read(topic)
+    def subscription(self, topic: str, check: Check) -> Subscription:
+        assert self._exchange.outside is not None
+        self._exchange.readers.add(self.name)
+        return self._exchange.outside.subscription(topic, check)
 
     def request_early(self, time: float) -> None:
         """Nothing of ours runs at the same time here."""
@@ -83,12 +87,16 @@ def act(outside: HelicsLink | None, manifest: Manifest) -> Acting:
             next(federates[name])
         name = None
         yield 0.0
-        queue, step = [(0.0, name) for name in sorted(federates)], 0
+        queue, step, unread = [(0.0, name) for name in sorted(federates)], 0, set[str]()
         while queue:
             if (now := queue[0][0]) >= (step + 1) * manifest.step_seconds:
                 name, step, exchange.granted = None, step + 1, now
+                unread = set(exchange.readers)
                 yield now
             exchange.now, name = heapq.heappop(queue)
+            if name in unread:
+                unread.remove(name)
+                exchange.catch_up()
             if (wake := next(federates[name], None)) is not None:
                 heapq.heappush(queue, (wake, name))
     except BaseException as error:
