@@ -14,6 +14,7 @@ from worlds import TINY
 
 from helics_mase import open_results
 from helics_mase.building.build import build
+from helics_mase.federates.messaging import Mailbox
 from helics_mase.federates.meters import SimulatedMeters
 
 
@@ -101,6 +102,45 @@ def test_the_seed_decides_the_run_and_the_number_of_meter_federates_does_not(tmp
     split = "# meter_federates = 1", "meter_federates = 2"
     assert np.array_equal(voltages(run(again, split)), expected)
     assert np.abs(voltages(run(other)) - expected).max() > 1e-3
+
+
+def test_running_ahead_and_working_beside_the_areas_change_no_number(tmp_path, monkeypatch):
+    faults = "[network_faults]\ndrop = 0.1\ndelay = 0.2\ndelay_seconds = 1.5\n"
+    faults += '[[silence]]\nfederate = "meters"\nstart = 8\nend = 11'
+    folder, batches, send = new_run(tmp_path, TINY / "tie.dss", faults, steps=30), [], Mailbox.send
+
+    def counting(self, to, subject, content, **options):
+        batches.extend([len(content["values"])] if subject == "truth" else [])
+        send(self, to, subject, content, **options)
+
+    monkeypatch.setattr(Mailbox, "send", counting)
+    monkeypatch.setattr("helics_mase.federates.grid._AHEAD_SECONDS", 1e6)
+    monkeypatch.setattr("helics_mase.federates.dso._BUSY_NODES", 1)
+    quick = run(folder)
+    expected, stale = voltages(quick), quick.scores["stale_areas"]
+    assert (max(batches), sum(batches)) == (10, 30) and stale.any()
+    batches.clear()
+    monkeypatch.undo()
+    monkeypatch.setattr(Mailbox, "send", counting)
+    plain = run(folder, ("# realtime = false", "realtime = true"))
+    assert batches == [1] * 30
+    assert np.array_equal(voltages(plain), expected)
+    assert np.array_equal(plain.scores["stale_areas"], stale)
+
+
+def test_the_rivals_are_scored_at_a_sample_of_steps_unless_all_are_asked_for(tmp_path):
+    folder = new_run(tmp_path, "ieee37", steps=95)
+    results = run(folder)
+    scored = results.scores["step"][np.isfinite(results.scores["forecast_mean_error_pct"])]
+    assert scored.tolist() == [1, *range(4, 95, 4), 95]
+    assert np.isfinite(results.scores["pseudo_only_mean_error_pct"]).all()
+    for series in results.watched.values():  # never the raw power flow in the best rival's place
+        assert np.flatnonzero(np.isfinite(series["rival_pu"])).tolist() == (scored - 1).tolist()
+    every = run(folder, ("[results]\n", "[results]\nrivals_every = 1\n")).summary
+    assert every["compared_steps"] == 95
+    assert every["best_rival_mean_error_pct"] == pytest.approx(
+        results.summary["best_rival_mean_error_pct"], rel=0.15
+    )
 
 
 def test_no_estimate_changes_with_the_truth_when_the_readings_are_held(tmp_path, monkeypatch):

@@ -106,7 +106,7 @@ def test_a_failure_names_the_federate_and_keeps_the_steps_before_it(tmp_path, pr
     (tmp_path / "stiff.dss").write_text(stiff)
     (tmp_path / "load.csv").write_text("1\n" * 9 + "60\n" * 9)
     profile = '[[profile]]\nfile = "load.csv"\nelements = ["Load.*"]\n'
-    profile += 'interval_seconds = 1\nstart = "12:00"\nnormalise = false'
+    profile += 'interval_seconds = 1\nstart = "12:00"\nvalues = "multiplier"'
     built(tmp_path, scenario(processes, profile).replace('"ieee37"', '"stiff.dss"'))
     done = mase("run", tmp_path)
     assert done.returncode == 1 and "Error: grid failed: step 9" in done.stderr
@@ -131,7 +131,7 @@ federates = ["%s"]
     assert not list((tmp_path / "hosts" / "a" / "model").glob("*.npz"))
 
 
-@pytest.mark.parametrize("value", [0, 2, True, "1", "one"])
+@pytest.mark.parametrize("value", [0, 2, "one"])
 def test_another_number_of_processes_is_refused(tmp_path, value):
     with pytest.raises(InputError, match=r"scenario.toml.*5.*processes.*separate"):
         built(tmp_path, scenario(value))

@@ -27,8 +27,8 @@ def check(name: str, own: str, declared: Mapping[str, str], manifest: Manifest) 
         its_build, _, its_program = declared.get(key(other), " 0.1.0").partition(" ")
         if its_program != program:
             raise RunError(
-                f"{other} runs helics-mase {its_program}, and {name} runs {program}; install the "
-                "same version on every host"
+                f"{other} runs helics-mase {its_program}, and {name} runs helics-mase {program}; "
+                "install the same version on every host"
             )
         if its_build != build:
             raise RunError(
