@@ -162,31 +162,31 @@ def _open(feeder: _Path | None, scenario: Scenario | None) -> Circuit:
 
 def _read_what_can_be(circuit: Circuit) -> tuple[Network, dict[str, str]]:
     """The reader stops at the first element that it refuses; take each out, to find them all."""
-    dss, refused = circuit.dss.ActiveCircuit, dict[str, str]()
+    dss, refused = circuit.dss, dict[str, str]()
     while True:
         try:
             return read_network(circuit), refused
         except InputError as error:
-            named = [n for n in dss.AllElementNames if error.cause.startswith(n + " ")]
+            named = [n for n in dss.Circuit.AllElementNames() if error.cause.startswith(n + " ")]
             name = max(named, key=len, default=None)
             if name is None or name in refused:
                 raise
             refused[name] = error.cause
-            dss.SetActiveElement(name)
-            dss.ActiveCktElement.Enabled = False
-            circuit.dss.Text.Command = "makebuslist"
+            dss.Circuit.SetActiveElement(name)
+            dss.CktElement.Enabled(False)
+            circuit.dss.Text.Command("makebuslist")
 
 
 def _approximations(circuit: Circuit) -> list[str]:
-    dss, notes = circuit.dss.ActiveCircuit, []
-    if not dss.Solution.Converged:
+    dss, notes = circuit.dss, []
+    if not dss.Solution.Converged():
         notes.append("OpenDSS's power flow does not converge at rated load")
-    if varying := sum(load.Model != 1 for load in dss.Loads):
+    if varying := sum(load.Model() != 1 for load in dss.Loads):
         notes.append(
             f"loads that vary with voltage: {varying:,}; the power that each really draws is "
             "estimated, and its rating is only a pseudo-measurement"
         )
-    if fixed := [f"Isource.{source.Name}" for source in dss.ISources]:
+    if fixed := [f"Isource.{source.Name()}" for source in dss.Isource]:
         notes.append(f"taken as fixed currents, and not estimated: {', '.join(fixed)}")
     return notes
 

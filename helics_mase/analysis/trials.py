@@ -39,7 +39,7 @@ class Trials:
     def __init__(self, design: Design) -> None:
         self._design = design
         circuit = open_circuit(resolve(os.fspath(design.feeder)), shapes=False)
-        circuit.dss.ActiveCircuit.Solution.LoadMult *= design.loading
+        circuit.dss.Solution.LoadMult(circuit.dss.Solution.LoadMult() * design.loading)
         solve(circuit.dss)
         self.network = network = read_network(circuit)
         if not len(network.injections.names):
