@@ -16,7 +16,7 @@ HOURS = 6
 def opendss(script, mode=None, steps=1):
     """Volts by node name from the script untouched, for each step; None if it does not converge."""
     with contained():
-        dss = new_engine()
+        dss = new_engine().to_dss_python()
         dss(f"{script}\n{EXACT}\nsolve")
         circuit, found = dss.ActiveCircuit, []
         if mode:

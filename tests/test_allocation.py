@@ -37,7 +37,7 @@ def truth(path, factors, *commands, lines=("l1",)):
         for name, (kw, kvar) in rated
         if name.startswith("Load.")
     ]
-    dss, rows = open_circuit(path).dss, []
+    dss, rows = open_circuit(path).dss.to_dss_python(), []
     for command in (*edits, *commands, "set tolerance=1e-10", "solve"):
         dss.Text.Command = command
     for line in lines:

@@ -1,11 +1,13 @@
 import gc
 import math
+import sys
 import weakref
 from pathlib import Path
 
 import numpy as np
 import pytest
 from dss import DSS, ControlModes, SolveModes
+from running import finish, start
 
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning
@@ -45,14 +47,14 @@ def volts(dss):
 
 
 def bases(circuit):
-    active = circuit.dss.ActiveCircuit
+    active = circuit.dss.to_dss_python().ActiveCircuit
     return {name: active.Buses(name).kVBase * math.sqrt(3) for name in active.AllBusNames}
 
 
 def like_opendss(script):
     """What OpenDSS itself makes of a script."""
     with contained():
-        dss = new_engine()
+        dss = new_engine().to_dss_python()
         dss(script + "\nset maxiterations=200 maxcontroliter=200\nsolve")
     return pytest.approx(volts(dss), abs=2e-4)
 
@@ -75,8 +77,8 @@ def test_a_feeder_from_windows(tmp_path, encoding):
     write(folder / "Data" / "one.csv", "0.25\n0.5\n", encoding)
     np.float32([0.25, 0.5]).tofile(folder / "Data" / "shape.sng")
     circuit = open_circuit(master)
-    active = circuit.dss.ActiveCircuit
-    assert volts(circuit.dss) == like_opendss(FEEDER + "Load.big.kw=500")
+    active = circuit.dss.to_dss_python().ActiveCircuit
+    assert volts(circuit.dss.to_dss_python()) == like_opendss(FEEDER + "Load.big.kw=500")
     assert (active.Buses("hv").x, active.Buses("hv").y) == (3, 4)
     for name in "abc":
         active.LoadShapes.Name = name
@@ -89,7 +91,7 @@ def test_an_absolute_path_from_another_computer_is_found_by_its_tail(tmp_path, r
     write(tmp_path / "Model" / "net.dss", FEEDER)
     with pytest.warns(MaseWarning, match="not on this computer"):
         circuit = run('var @file="C:\\Users\\someone\\model\\NET.dss"\nredirect @file')
-    assert volts(circuit.dss) == like_opendss(FEEDER)
+    assert volts(circuit.dss.to_dss_python()) == like_opendss(FEEDER)
 
 
 def test_a_run_script_leaves_no_trace(tmp_path, run, monkeypatch):
@@ -121,7 +123,7 @@ def test_a_run_script_leaves_no_trace(tmp_path, run, monkeypatch):
         circuit = run(script)
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["elsewhere", "master.dss"]
     assert Path.cwd() == tmp_path / "elsewhere"
-    assert volts(circuit.dss) == like_opendss(FEEDER)
+    assert volts(circuit.dss.to_dss_python()) == like_opendss(FEEDER)
 
 
 def test_the_callers_engine_and_settings_survive(run):
@@ -138,10 +140,32 @@ def test_the_callers_engine_and_settings_survive(run):
         with pytest.raises(InputError):
             run("nonsense")
         assert state() == before
-        assert circuit.dss.ActiveCircuit.AllBusVolts.dtype == float
+        assert circuit.dss.to_dss_python().ActiveCircuit.AllBusVolts.dtype == float
     finally:
         DSS.AdvancedTypes = False
         DSS.ClearAll()
+
+
+def test_a_users_opendssdirect_and_ours_leave_each_other_alone(tmp_path):
+    (tmp_path / "master.dss").write_text(FEEDER)
+    program = """
+import sys
+from helics_mase.network.circuit import open_circuit
+ours = open_circuit("master.dss").dss
+volts = ours.Circuit.AllBusMagPu()
+assert "pandas" not in sys.modules
+import opendssdirect as dss
+dss.Command("new circuit.mine")
+dss.Commands("new load.own bus1=sourcebus kv=115 kw=7\\nsolve")
+open_circuit("master.dss")
+assert dss.Circuit.Name() == "mine" and isinstance(dss.Circuit.AllBusMagPu(), list)
+assert dss.utils.loads_to_dataframe()["kW"].tolist() == [7]
+dss.Basic.ClearAll()
+ours.Solution.Solve()
+assert abs(ours.Circuit.AllBusMagPu() - volts).max() < 1e-3
+"""
+    done = finish(start([sys.executable, "-c", program], cwd=tmp_path), 60)
+    assert done.returncode == 0, done.stderr
 
 
 def test_an_engine_is_freed_as_soon_as_it_is_dropped(run):
@@ -149,7 +173,7 @@ def test_an_engine_is_freed_as_soon_as_it_is_dropped(run):
     try:
         dss = run(FEEDER).dss
         context = weakref.ref(dss._api_util.ctx)
-        assert dss.ActiveCircuit.Solution.Converged
+        assert dss.Solution.Converged()
         del dss
         assert context() is None
     finally:
@@ -169,10 +193,10 @@ def test_an_engine_is_freed_as_soon_as_it_is_dropped(run):
 def test_the_mode_is_noted_and_left_behind(run, ending, mode):
     shape = "New Loadshape.s npts=1 mult=[.1]\nEdit Load.big daily=s yearly=s duty=s\n"
     circuit = run(FEEDER + shape + ending)
-    solution = circuit.dss.ActiveCircuit.Solution
+    solution = circuit.dss.to_dss_python().ActiveCircuit.Solution
     assert circuit.time_mode == mode
     assert (solution.Mode, solution.ControlMode) == (SolveModes.SnapShot, ControlModes.Static)
-    assert volts(circuit.dss) == like_opendss(FEEDER)
+    assert volts(circuit.dss.to_dss_python()) == like_opendss(FEEDER)
 
 
 @pytest.mark.parametrize(
@@ -199,7 +223,7 @@ def test_two_sources(run):
     second = "New Vsource.two bus1=other basekv=13.8\nNew Line.o bus1=other bus2=its\n"
     circuit = run(NETWORK + second)
     assert bases(circuit)["its"] == pytest.approx(13.8)
-    assert volts(circuit.dss)["its.1"] == pytest.approx(1, abs=1e-4)
+    assert volts(circuit.dss.to_dss_python())["its.1"] == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -219,12 +243,12 @@ def test_two_sources(run):
 def test_what_is_assumed_gets_a_warning(run, extra, same_as, warning):
     with pytest.warns(MaseWarning, match=warning):
         circuit = run(FEEDER + extra)
-    assert volts(circuit.dss) == like_opendss(FEEDER + same_as)
+    assert volts(circuit.dss.to_dss_python()) == like_opendss(FEEDER + same_as)
 
 
 def test_a_power_flow_that_fails_is_not_an_error(run):
     circuit = run(FEEDER + "Edit Load.big kw=1e5 vminpu=0 vlowpu=0\nsolve")
-    assert not circuit.dss.ActiveCircuit.Solution.Converged
+    assert not circuit.dss.to_dss_python().ActiveCircuit.Solution.Converged
 
 
 @pytest.mark.parametrize(
@@ -270,6 +294,6 @@ def test_what_is_no_feeder_is_refused(tmp_path, run, monkeypatch):
 def test_public_feeders_match_opendss_with_or_without_their_bases(data, name, monkeypatch):
     path = data / "feeders" / name
     given = open_circuit(path)
-    assert volts(given.dss) == like_opendss(f'redirect "{path}"')
+    assert volts(given.dss.to_dss_python()) == like_opendss(f'redirect "{path}"')
     monkeypatch.setattr("helics_mase.network.script._SKIPPED_OPTIONS", {"voltagebases"})
     assert bases(open_circuit(path)) == pytest.approx(bases(given), rel=2e-3)

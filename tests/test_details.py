@@ -25,7 +25,7 @@ def test_flows_and_ratings_are_those_of_opendss(name):
     estimator = world.estimator(model="exact")
     assert estimator.estimate(*Readings.of(rows)).converged
     flow, rated = estimator.details().flow, rated_amperes(world.circuit, world.network)
-    dss = world.circuit.dss.ActiveCircuit
+    dss = world.circuit.dss.to_dss_python().ActiveCircuit
     for row in np.flatnonzero(np.isfinite(rated)):
         dss.SetActiveElement(str(branches.names[row]))
         element = dss.ActiveCktElement
@@ -72,7 +72,10 @@ def test_the_error_bars_of_currents_and_powers_cover_the_truth(learn):
     estimator, network = history.estimator(2, learn=learn), history.network
     names = [name for name in network.branches.names.tolist() if name.startswith(("Line", "Trans"))]
     rows = [network.branches.index[name.lower()] for name in names]
-    loads, dss = network.injections.sign < 0, history.world.circuit.dss.ActiveCircuit
+    loads, dss = (
+        network.injections.sign < 0,
+        history.world.circuit.dss.to_dss_python().ActiveCircuit,
+    )
     for number in range(96):
         hour = history.at(3600 * number)
         estimate = estimator.estimate(*(hour.everything if number < 60 else hour.scada))

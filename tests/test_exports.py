@@ -105,7 +105,7 @@ def test_units(kind, location, given, value, sigma):
 
 def test_a_step_is_opendss_tap_number():
     circuit = open_circuit(TINY / "regulator_wye.dss")
-    network, dss = load_network(circuit.path), circuit.dss.ActiveCircuit
+    network, dss = load_network(circuit.path), circuit.dss.to_dss_python().ActiveCircuit
     dss.RegControls.Name = dss.Transformers.Name = "reg1"
     dss.RegControls.TapNumber, dss.Transformers.Wdg = -7, 2
     (snapshot,) = read(HEADER + "0,tap,Transformer.reg1,-7,,step", network=network)

@@ -262,8 +262,8 @@ def test_a_shapes_file_is_read_as_opendss_reads_it(master, tmp_path, monkeypatch
 
     def points():
         circuit = open_circuit(path)
-        circuit.dss.ActiveCircuit.LoadShapes.Name = "s"
-        return list(circuit.dss.ActiveCircuit.LoadShapes.Pmult)
+        circuit.dss.to_dss_python().ActiveCircuit.LoadShapes.Name = "s"
+        return list(circuit.dss.to_dss_python().ActiveCircuit.LoadShapes.Pmult)
 
     quick = points()
     monkeypatch.setattr("helics_mase.network.shape_data.read_column", lambda *_: None)

@@ -51,7 +51,10 @@ def test_value_matches_opendss_and_derivative_matches_finite_differences(kind):
     admittance.move({network.branches.index["transformer.reg2"]: 1.05})
     meters.follow(admittance)
     value, coefficient = meters.measure(voltage)
-    expected = [opendss_says(world.circuit.dss.ActiveCircuit, kind, at) for at in PLACES[kind]]
+    expected = [
+        opendss_says(world.circuit.dss.to_dss_python().ActiveCircuit, kind, at)
+        for at in PLACES[kind]
+    ]
     assert value == pytest.approx(expected, rel=1e-6)
     assert world.measure(kind, PLACES[kind]) == pytest.approx(expected, rel=1e-6)
     nudge = 1e-3 * (world.solve(1, POSITIONS) - voltage)

@@ -28,8 +28,6 @@ LAYERS = [
 ]
 ONLY_IN = {
     "helics": set(),
-    "dss": {"network", "simulation"},
-    "dss_python_backend": {"network", "simulation"},
     "click": {"cli"},
     "pickle": set(),
 }
@@ -54,6 +52,14 @@ def test_a_layer_imports_only_those_below(layer):
     for file, name in imports(layer):
         assert not (name[0] == "helics_mase" and name[1] in above), f"{file}: {name}"
         assert layer in ONLY_IN.get(name[0], {layer}), f"{file}: {name}"
+
+
+def test_one_file_imports_opendss():
+    libraries = {"opendssdirect", "dss", "dss_python_backend"}
+    found = {
+        (layer, file) for layer in LAYERS for file, name in imports(layer) if name[0] in libraries
+    }
+    assert found == {("network", "opendss.py")}
 
 
 def test_one_file_binds_helics():

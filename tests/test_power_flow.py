@@ -46,7 +46,7 @@ def test_ratings_and_signs_are_those_of_the_untouched_circuit(name):
     from helics_mase.network.circuit import open_circuit
 
     circuit = open_circuit(TINY / f"{name}.dss")
-    dss = circuit.dss.ActiveCircuit
+    dss = circuit.dss.to_dss_python().ActiveCircuit
     dss.Solution.Tolerance = 1e-9
     dss.Solution.Solve()
     expected = dict(zip(dss.AllNodeNames, dss.AllBusVmagPu, strict=True))

@@ -127,7 +127,7 @@ ENDS = {  # a location, and its element, terminal and conductors
 @pytest.mark.parametrize("feeder", ENDS)
 def test_either_end_of_a_branch_reads_as_in_opendss(feeder):
     circuit = open_circuit(TINY / f"{feeder}.dss")
-    network, dss, expected = read_network(circuit), circuit.dss.ActiveCircuit, {}
+    network, dss, expected = read_network(circuit), circuit.dss.to_dss_python().ActiveCircuit, {}
     for location, (name, terminal, conductors) in ENDS[feeder].items():
         dss.SetActiveElement(name)
         element = dss.ActiveCktElement
@@ -186,7 +186,7 @@ def test_a_scenario_and_place_take_the_same_locations(tmp_path):
     """
     feeder = TINY / "centre_tap.dss"
     plan = store.load(new_run(tmp_path, feeder, tables) / "model" / "meters.npz", MeterPlan)
-    dss = open_circuit(feeder).dss.ActiveCircuit
+    dss = open_circuit(feeder).dss.to_dss_python().ActiveCircuit
     dss.SetActiveElement("Transformer.t1")
     assert plan.locations[-2:].tolist() == ["Transformer.t1@2.1", "x2.1.2"]
     assert plan.sigma[-2] == pytest.approx(0.02 * dss.ActiveCktElement.CurrentsMagAng[4], rel=1e-3)

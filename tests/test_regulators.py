@@ -79,7 +79,10 @@ def off_centre(network, row, voltage, tap):
 class Bench:
     def __init__(self, path):
         self.circuit = open_circuit(path)
-        self.network, self.dss = read_network(self.circuit), self.circuit.dss.ActiveCircuit
+        self.network, self.dss = (
+            read_network(self.circuit),
+            self.circuit.dss.to_dss_python().ActiveCircuit,
+        )
         self.dss.Solution.Tolerance = 1e-9
         self.rows = range(len(self.network.regulators.branch))
 
@@ -100,7 +103,9 @@ class Bench:
 
     def move(self, row, tap):
         name, winding = self.branch(row)
-        self.circuit.dss.Text.Command = f"edit {name} wdg={winding + 1} tap={tap:.12g}"
+        self.circuit.dss.to_dss_python().Text.Command = (
+            f"edit {name} wdg={winding + 1} tap={tap:.12g}"
+        )
 
     def steps_left(self, row):
         branches, branch = self.network.branches, self.network.regulators.branch[row]

@@ -127,7 +127,7 @@ def test_the_model_forgets_earlier_positions_and_failures():
 def test_without_a_day_the_grid_is_the_feeder_as_filed(world, feeder):
     run = world(feeder, TIGHT + AS_FILED)
     run.run(2)
-    dss = open_circuit(FEEDERS / f"{feeder}.dss").dss.ActiveCircuit
+    dss = open_circuit(FEEDERS / f"{feeder}.dss").dss.to_dss_python().ActiveCircuit
     dss.Solution.Tolerance = 1e-10
     dss.Solution.Solve()
     filed = dict(zip(dss.AllNodeNames, dss.AllBusVmagPu, strict=True))
@@ -185,7 +185,7 @@ def test_the_feeders_own_shapes_give_what_opendss_gives(world, mode):
     start = "07:00" if mode == "duty" else "00:00"
     text = f'step_seconds = 3600\nstart = "{start}"\n' + TIGHT + AS_FILED.replace("flat", mode)
     run = world("pv", text, shapes)
-    dss = open_circuit(run.scenario.feeder_path()).dss
+    dss = open_circuit(run.scenario.feeder_path()).dss.to_dss_python()
     dss.Text.Command = f"set mode={mode} stepsize=3600 number=1 tolerance=1e-10"
     for _ in range(4):
         run.run()
@@ -211,7 +211,9 @@ def test_anticipating_saves_iterations_and_changes_no_answer(world):
     runs[1].grid.engine.anticipate = lambda: None
     for run in runs:
         run.run(10)
-        iterations.append(run.grid.engine.circuit.dss.ActiveCircuit.Solution.Iterations)
+        iterations.append(
+            run.grid.engine.circuit.dss.to_dss_python().ActiveCircuit.Solution.Iterations
+        )
     assert iterations[0] < iterations[1]
     assert np.abs(runs[0].voltage - runs[1].voltage).max() < 1e-8
 
@@ -363,7 +365,7 @@ def test_every_kind_of_reading_is_opendss_own(world):
     meters = "".join(table("meters", kind=k, locations=v) for k, v in places.items())
     run = world("tie", TIGHT + meters)
     values = run.run(2)[-1]
-    dss = run.grid.engine.circuit.dss.ActiveCircuit
+    dss = run.grid.engine.circuit.dss.to_dss_python().ActiveCircuit
 
     def of(name, what):
         dss.SetActiveElement(name)

@@ -23,7 +23,7 @@ BASES = "Set VoltageBases=[69 12.47 0.48 0.208]\nCalcVoltageBases\n"
 
 def opendss(feeder, network, *commands):
     """Per-unit voltages of a feeder after these edits to its script."""
-    dss = open_circuit(FEEDERS / f"{feeder}.dss").dss
+    dss = open_circuit(FEEDERS / f"{feeder}.dss").dss.to_dss_python()
     for command in (*commands, "set tolerance=1e-10", "solve"):
         dss.Text.Command = command
     names = [name.lower() for name in dss.ActiveCircuit.YNodeOrder]
@@ -86,7 +86,10 @@ def test_true_lines_are_longer_whether_given_by_geometry_or_by_impedance(world, 
 def test_each_line_scatters_about_the_common_factor(world):
     made = world("tie", "[grid]\nimpedance_factor = 1.5\nimpedance_scatter = 0.2\n")
     made.run()
-    branches, circuit = made.network.branches, made.grid.engine.circuit.dss.ActiveCircuit
+    branches, circuit = (
+        made.network.branches,
+        made.grid.engine.circuit.dss.to_dss_python().ActiveCircuit,
+    )
     factors = []
     for row in np.flatnonzero(branches.length_km > 0.1):
         circuit.SetActiveElement(str(branches.names[row]))
@@ -198,7 +201,7 @@ def test_phase_shares_are_those_of_opendss_at_the_head(tmp_path):
     ]
     for load in loads:
         network = network_of(tmp_path, f"{script}New Load.one {load} kw=10 pf=1\n")
-        circuit = open_circuit(tmp_path / "feeder.dss").dss.ActiveCircuit
+        circuit = open_circuit(tmp_path / "feeder.dss").dss.to_dss_python().ActiveCircuit
         circuit.SetActiveElement("Line.head")
         kw = np.array(circuit.ActiveCktElement.Powers)[:6:2]
         assert phase_shares(network, find_head(network))[0] == pytest.approx(kw / 10, abs=0.01)
@@ -217,8 +220,10 @@ def test_head_scada_reads_opendss_with_a_sigma_from_the_rated_flow(world):
     assert made.plan.locations[metered].tolist() == names
 
     def head_kva(circuit):
-        circuit.dss.ActiveCircuit.SetActiveElement("Line.t1")
-        return np.array(circuit.dss.ActiveCircuit.ActiveCktElement.Powers).view(complex)[:3]
+        circuit.dss.to_dss_python().ActiveCircuit.SetActiveElement("Line.t1")
+        return np.array(circuit.dss.to_dss_python().ActiveCircuit.ActiveCktElement.Powers).view(
+            complex
+        )[:3]
 
     true, rated = head_kva(made.grid.engine.circuit), head_kva(open_circuit(FEEDERS / "tie.dss"))
     assert values[metered][3:] == pytest.approx([*true.real, *true.imag])

@@ -11,7 +11,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 
 import numpy as np
-from dss import IDSS
+
+from helics_mase.network.opendss import OpenDSSDirect, context_of, lib
 
 _SQRT3 = math.sqrt(3)
 _DEAD_VOLTS = 1e-3
@@ -35,37 +36,34 @@ class _Levels:
         self._parent[self.of(other)] = self.of(one)
 
 
-def dead_buses(dss: IDSS) -> set[str]:
+def dead_buses(dss: OpenDSSDirect) -> set[str]:
     """The buses whose first node, from which OpenDSS chooses the base, is dead or a neutral."""
-    circuit = dss.ActiveCircuit
-    volts = np.asarray(circuit.AllBusVmag)
-    buses = np.array([node.partition(".")[0] for node in circuit.AllNodeNames])
+    volts = np.asarray(dss.Circuit.AllBusVMag())
+    buses = np.array([node.partition(".")[0] for node in dss.Circuit.AllNodeNames()])
     first = np.flatnonzero(np.append(True, buses[1:] != buses[:-1]))
     least = np.maximum(_DEAD_SHARE * np.maximum.reduceat(volts, first), _DEAD_VOLTS)
     return set(buses[first[volts[first] < least]].tolist())
 
 
-def misfit(dss: IDSS) -> tuple[str, float] | None:
+def misfit(dss: OpenDSSDirect) -> tuple[str, float] | None:
     """A node and its per-unit voltage, if that is so far from 1 that the base must be wrong."""
-    circuit = dss.ActiveCircuit
-    per_unit = circuit.AllBusVmagPu
+    per_unit = dss.Circuit.AllBusMagPu()
     if not ((per_unit > 2) | ((per_unit > 0.01) & (per_unit < 0.1))).any():
         return None
     highest: dict[str, tuple[float, str]] = {}
-    for node, value in zip(circuit.AllNodeNames, per_unit.tolist(), strict=True):
+    for node, value in zip(dss.Circuit.AllNodeNames(), per_unit.tolist(), strict=True):
         bus, _, conductor = node.rpartition(".")
         if conductor in ("1", "2", "3"):
             highest[bus] = max(highest.get(bus, (0, "")), (value, node))
     return next(((node, pu) for pu, node in highest.values() if pu > 2 or 0.01 < pu < 0.1), None)
 
 
-def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
+def fill_bases(dss: OpenDSSDirect, unbased: Collection[str], listed: bool) -> None:
     """Set a base where there is none, and on `unbased`. `listed`: the script set VoltageBases."""
-    circuit = dss.ActiveCircuit
-    names, given = circuit.AllBusNames, {}
+    names, given = dss.Circuit.AllBusNames(), {}
     for index, name in enumerate(names):
-        circuit.SetActiveBusi(index)
-        if (kv := circuit.ActiveBus.kVBase) > 0 and name not in unbased:
+        dss.Circuit.SetActiveBusi(index)
+        if (kv := dss.Bus.kVBase()) > 0 and name not in unbased:
             given[name] = kv
     if len(given) == len(names):
         return
@@ -79,7 +77,7 @@ def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
     ratings = defaultdict(list)
     for bus, kv, kva in rated:
         ratings[levels.of(bus)].append((kv, kva))
-    legal = [kv / _SQRT3 for kv in circuit.Settings.VoltageBases if listed and kv > 0]
+    legal = [kv / _SQRT3 for kv in dss.Settings.VoltageBases() if listed and kv > 0]
     base = {level: _nearest(_nominal(found), legal) for level, found in ratings.items()}
     neighbours = defaultdict(list)
     for name, kv in given.items():
@@ -91,9 +89,7 @@ def fill_bases(dss: IDSS, unbased: Collection[str], listed: bool) -> None:
     )
     for name in names:
         if name not in given:
-            dss.Text.Command = (
-                f'setkvbase bus="{name}" kvln={base.get(levels.of(name), usual):.17g}'
-            )
+            dss.Text.Command(f'setkvbase bus="{name}" kvln={base.get(levels.of(name), usual):.17g}')
 
 
 def _nominal(ratings: list[tuple[float, float]]) -> float:
@@ -112,22 +108,21 @@ def _nearest(kv: float, legal: list[float]) -> float:
     return best if abs(kv / best - 1) < _NEAR else kv
 
 
-def _equipment(dss: IDSS) -> Iterator[tuple[list[str], list[float], float]]:
+def _equipment(dss: OpenDSSDirect) -> Iterator[tuple[list[str], list[float], float]]:
     """Each element's buses, their rated kV to neutral if any, and a transformer's kVA."""
-    circuit = dss.ActiveCircuit
-    element = circuit.ActiveCktElement
-    for index, name in enumerate(circuit.AllElementNames):
+    element = dss.CktElement
+    for index, name in enumerate(dss.Circuit.AllElementNames()):
         kind = name.partition(".")[0].lower()
-        circuit.CktElements(index)
-        terminals = [terminal.lower() for terminal in element.BusNames]
+        lib.ctx_Circuit_SetCktElementIndex(context_of(dss), index)  # names may repeat
+        terminals = [terminal.lower() for terminal in element.BusNames()]
         buses = [terminal.partition(".")[0] for terminal in terminals]
         if kind in ("line", "reactor", "capacitor", "upfc", "gicline"):
             yield buses, [], 0
         elif kind == "vsource":
-            phases, kv = element.NumPhases, _numbers(dss, "basekv")[0]
+            phases, kv = element.NumPhases(), _numbers(dss, "basekv")[0]
             yield buses[:1], [kv / (2 * math.sin(math.pi / phases)) if phases > 1 else kv], math.inf
         elif kind in ("transformer", "autotrans", "load", "generator", "pvsystem", "storage"):
-            phases, wound = element.NumPhases, len(buses) > 1
+            phases, wound = element.NumPhases(), len(buses) > 1
             rated = zip(_numbers(dss, "kvs" if wound else "kv"), terminals, strict=False)
             kvs = [kv / _SQRT3 if phases > 1 or _across(at) else kv for kv, at in rated]
             steps = wound and max(kvs) >= 1.01 * min(kvs)  # a regulator may be rated for more
@@ -139,6 +134,6 @@ def _across(terminal: str) -> bool:
     return len({"1", "2", "3"}.intersection(terminal.split(".")[1:])) > 1
 
 
-def _numbers(dss: IDSS, name: str) -> list[float]:
-    text = dss.ActiveCircuit.ActiveCktElement.Properties(name).Val
+def _numbers(dss: OpenDSSDirect, name: str) -> list[float]:
+    text = dss.Properties.Value(name)
     return [float(item) for item in text.strip("[] ").replace(",", " ").split()]

@@ -8,13 +8,12 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-from dss import IDSS, ControlModes, DSSException
-
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.network.bases import fill_bases, misfit
 from helics_mase.network.engine import contained, message, new_engine, solve
 from helics_mase.network.neutrals import ground_neutrals
+from helics_mase.network.opendss import ControlModes, DSSException, OpenDSSDirect
 from helics_mase.network.script import Script, ShapesNeeded
 
 _ITERATIONS = 200  # OpenDSS's 15, and 10 for controls, are too few for large feeders
@@ -24,7 +23,7 @@ _ITERATIONS = 200  # OpenDSS's 15, and 10 for controls, are too few for large fe
 class Circuit:
     """A feeder in snapshot mode with static controls and voltage bases, solved once."""
 
-    dss: IDSS
+    dss: OpenDSSDirect
     path: Path  # the master script, absolute
     files: tuple[Path, ...]  # every script and data file that was read, the master first
     time_mode: str | None  # "daily", "yearly" or "duty", if the script left that mode set
@@ -56,22 +55,22 @@ def open_circuit(path: str | os.PathLike[str], shapes: bool = True) -> Circuit:
     return Circuit(dss, path, tuple(script.files), script.time_mode)
 
 
-def _prepare(dss: IDSS, script: Script, path: Path) -> None:
-    if not dss.NumCircuits:
+def _prepare(dss: OpenDSSDirect, script: Script, path: Path) -> None:
+    if not dss.Basic.NumCircuits():
         raise InputError("no circuit is defined; give the master file, with 'New Circuit'", path)
     ground_neutrals(dss, path)
-    dss.Text.Command = "makebuslist"
-    if (nodes := dss.ActiveCircuit.NumNodes) > limits.MAX_NODES:
+    dss.Text.Command("makebuslist")
+    if (nodes := dss.Circuit.NumNodes()) > limits.MAX_NODES:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
     script.repair()
     fill_bases(dss, script.unbased, script.lists_bases)
-    solution = dss.ActiveCircuit.Solution
-    if solution.ControlMode != ControlModes.Off:  # off is how a script holds the taps it has set
-        solution.ControlMode = ControlModes.Static
-    solution.MaxIterations = max(solution.MaxIterations, _ITERATIONS)
-    solution.MaxControlIterations = max(solution.MaxControlIterations, _ITERATIONS)
+    solution = dss.Solution
+    if solution.ControlMode() != ControlModes.Off:  # off is how a script holds the taps it has set
+        solution.ControlMode(ControlModes.Static)
+    solution.MaxIterations(max(solution.MaxIterations(), _ITERATIONS))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), _ITERATIONS))
     solve(dss)
-    dss.Text.Command = "set cktmodel=multiphase"  # or each power is reported three times over
-    if solution.Converged and (found := misfit(dss)):
+    dss.Text.Command("set cktmodel=multiphase")  # or each power is reported three times over
+    if solution.Converged() and (found := misfit(dss)):
         cause = f"node {found[0]} is at {found[1]:.3g} pu; is its voltage in 'Set VoltageBases'?"
         warnings.warn(f"{path}: {cause}", MaseWarning, stacklevel=3)

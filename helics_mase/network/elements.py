@@ -17,7 +17,9 @@ from helics_mase.network.no_load import LIVE_PU
 from helics_mase.network.switching import is_closed
 
 _CLASSES = ("Load", "Generator", "PVSystem", "Storage")
-_OWN_CURSOR = ("Line", "Transformer", "Capacitor", "Load", "Generator", "PVSystem")
+_OWN_CURSOR = {"PVSystem": "PVsystems"} | {
+    kind: kind + "s" for kind in ("Line", "Transformer", "Capacitor", "Load", "Generator")
+}
 FIXED_KVAR = {"Load": (6, 7), "Generator": (4, 5)}  # models whose kvar nothing scales
 _MISRATED = 0.2  # a leg's voltage by its connection, against the element's own kV
 
@@ -43,19 +45,19 @@ class _Element(NamedTuple):
 
 def enabled(circuit: Circuit, kind: str) -> Iterator[Any]:
     """Make each enabled element of a class the active one in turn."""
-    dss = circuit.dss.ActiveCircuit
-    circuit.dss.SetActiveClass(kind)
+    dss = circuit.dss
+    circuit.dss.Circuit.SetActiveClass(kind)
     # A class with an interface of its own keeps its own cursor, which the general one leaves alone.
-    cursor = getattr(dss, kind + "s") if kind in _OWN_CURSOR else dss.ActiveClass
-    more = cursor.First
+    cursor = getattr(dss, _OWN_CURSOR[kind]) if kind in _OWN_CURSOR else dss.ActiveClass
+    more = cursor.First()
     while more:
-        if dss.ActiveCktElement.Enabled:
-            yield dss.ActiveCktElement
-        more = cursor.Next
+        if dss.CktElement.Enabled():
+            yield dss.CktElement
+        more = cursor.Next()
 
 
 def yprim(element: Any) -> Complexes:
-    values = np.asarray(element.Yprim).view(complex)
+    values = np.asarray(element.YPrim()).view(complex)
     size = round(len(values) ** 0.5)
     return values.reshape(size, size).T  # OpenDSS stores columns
 
@@ -79,47 +81,49 @@ def read_injections(circuit: Circuit) -> tuple[Injections, VoltageModels]:
 
 
 def _read(circuit: Circuit, kind: str, element: Any) -> _Element:
-    dss = circuit.dss.ActiveCircuit
+    dss = circuit.dss
 
     def text(name: str) -> str:
-        return str(element.Properties[name].Val).lower()
+        return str(dss.Properties.Value(name)).lower()
 
-    node, phases = (np.asarray(element.NodeRef) - 1).tolist(), element.NumPhases
-    delta = dss.Loads.IsDelta if kind == "Load" else text("conn") == "delta"
+    node, phases = (np.asarray(element.NodeRef()) - 1).tolist(), element.NumPhases()
+    delta = dss.Loads.IsDelta() if kind == "Load" else text("conn") == "delta"
     legs = [(node[leg], node[(leg + 1) % len(node) if delta else -1]) for leg in range(phases)]
     to_leg = 1 / math.sqrt(3) if phases in (2, 3) and not delta else 1.0
     if kind == "Load":
         load = dss.Loads
-        kv, rated = load.kV * to_leg, (load.kW, load.kvar)
-        model = load.Model
-        steady = (load.Vminpu, load.Vmaxpu) if model == 1 else (1.0, 1.0)
-        scale = dss.Solution.LoadMult if load.Status == 0 else 1.0
-        if dss.Solution.Year and any(rated):  # only its admittance tells how much it has grown
+        kv, rated = load.kV() * to_leg, (load.kW(), load.kvar())
+        model = load.Model()
+        steady = (load.Vminpu(), load.Vmaxpu()) if model == 1 else (1.0, 1.0)
+        scale = dss.Solution.LoadMult() if load.Status() == 0 else 1.0
+        if dss.Solution.Year() and any(rated):  # only its admittance tells how much it has grown
             admittance = np.abs(yprim(element)).max(axis=1)[:phases].max()
             nominal = 1000 * admittance * kv**2 * phases / (2 if delta and phases > 1 else 1)
             scale = math.copysign(round(nominal / math.hypot(*rated), 12), scale)
         rated = scale * rated[0], rated[1] * (1 if model in FIXED_KVAR[kind] else scale)
-        return _Element(element.Name, legs, rated, (0, 0), kv, steady, not is_closed(element))
+        return _Element(element.Name(), legs, rated, (0, 0), kv, steady, not is_closed(element))
 
     if kind != "Generator" and text("ControlMode") == "gfm":
         raise InputError(
-            f"{element.Name} forms its own grid, which cannot be modelled; set ControlMode=GFL, "
+            f"{element.Name()} forms its own grid, which cannot be modelled; set ControlMode=GFL, "
             "or describe it as a Vsource",
             circuit.path,
         )
     steady = (float(text("VMinpu")), float(text("VMaxpu"))) if text("Model") == "1" else (1.0, 1.0)
-    delivered = tuple(-np.asarray(element.TotalPowers)[:2])
+    delivered = tuple(-np.asarray(element.TotalPowers())[:2])
     if kind == "PVSystem":
-        pv = dss.PVSystems
-        rated, nameplate = (pv.kW, pv.kvar), (min(pv.Pmpp, pv.kVArated), pv.kVArated)
+        pv = dss.PVsystems
+        rated, nameplate = (pv.kW(), pv.kvar()), (min(pv.Pmpp(), pv.kVARated()), pv.kVARated())
     elif kind == "Storage":
         rated, nameplate = delivered, (float(text("kWRated")), float(text("kVA")))
     else:
         unit = dss.Generators  # whose kW and kvar hold GenMult and the dispatch already
-        kvar = float(text("kvar")) if unit.Model in FIXED_KVAR[kind] else unit.kvar
-        rated = unit.kW, delivered[1] if unit.Model == 3 else kvar
-        nameplate = abs(float(text("kW"))), unit.kVArated
-    return _Element(element.Name, legs, rated, nameplate, float(text("kV")) * to_leg, steady, False)
+        kvar = float(text("kvar")) if unit.Model() in FIXED_KVAR[kind] else unit.kvar()
+        rated = unit.kW(), delivered[1] if unit.Model() == 3 else kvar
+        nameplate = abs(float(text("kW"))), unit.kVARated()
+    return _Element(
+        element.Name(), legs, rated, nameplate, float(text("kV")) * to_leg, steady, False
+    )
 
 
 def own_voltage(network: Network, models: VoltageModels, voltage: Complexes) -> Complexes:
@@ -142,12 +146,12 @@ def terminal_currents(
     circuit: Circuit, network: Network, row: int, legs: Ints
 ) -> tuple[Ints, Floats, Complexes]:
     """An element's nodes, the incidence of `legs` on them, and what it draws there in OpenDSS."""
-    dss, name = circuit.dss.ActiveCircuit, str(network.injections.names[row])
-    dss.SetActiveElement(name)
-    element = dss.ActiveCktElement
-    nodes, amperes = np.asarray(element.NodeRef, np.int64) - 1, np.asarray(element.Currents)
+    dss, name = circuit.dss, str(network.injections.names[row])
+    dss.Circuit.SetActiveElement(name)
+    element = dss.CktElement
+    nodes, amperes = np.asarray(element.NodeRef(), np.int64) - 1, np.asarray(element.Currents())
     if name.startswith("Load.") and not is_closed(element):  # it reports as if it were closed
-        amperes = yprim(element) @ np.asarray(element.Voltages).view(complex)
+        amperes = yprim(element) @ np.asarray(element.Voltages()).view(complex)
     ends = 1.0 * (nodes[:, None] == legs[:, 0]) - (nodes[:, None] == legs[:, 1])
     drawn = (nodes[:, None] == nodes) @ amperes.view(complex) * network.base_kv[nodes.max()]
     return nodes, ends, drawn

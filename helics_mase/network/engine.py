@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import threading
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dss import DSS, IDSS, DSSException
-from dss_python_backend.events import EventCallbackManager
+from helics_mase.network.opendss import DSSException, OpenDSSDirect, new_context, shared
 
 # With AllowChangeDir on, merely making an engine changes the working directory.
 _SETTINGS = (
-    (DSS, "AllowChangeDir", False),
-    (DSS, "AllowEditor", False),
-    (DSS, "AllowForms", False),
-    (DSS.Error, "UseExceptions", True),
+    (shared.Basic.AllowChangeDir, False),
+    (shared.Basic.AllowEditor, False),
+    (shared.Basic.AllowForms, False),
+    (shared.Error.UseExceptions, True),
 )
 _LOCK = threading.RLock()
 _CONTROLS_UNSETTLED = 485  # the engine's error number
@@ -27,62 +25,49 @@ _MORE_ITERATIONS = 60
 def contained() -> Iterator[None]:
     """Keep OpenDSS from touching the process, then give the caller's settings back."""
     with _LOCK:
-        changed = [
-            (owner, name, value)
-            for owner, name, value in _SETTINGS
-            if getattr(owner, name) != value
-        ]
-        for owner, name, value in changed:
-            setattr(owner, name, value)
+        changed = [(setting, value) for setting, value in _SETTINGS if setting() != value]
+        for setting, value in changed:
+            setting(value)
         try:
             yield
         finally:
-            for owner, name, value in changed:
-                setattr(owner, name, not value)
+            for setting, value in changed:
+                setting(not value)
 
 
-def new_engine() -> IDSS:
+def new_engine() -> OpenDSSDirect:
     """An engine of its own, whose memory is freed once nothing refers to it."""
     with contained():
-        engine = DSS.NewContext()
-    # dss-python lists every context in three weak dictionaries whose values hold their keys, so
-    # none would ever be freed. The lists serve only callbacks, which are not used here.
-    api = engine._api_util
-    api._allow_complex = False  # inherited from the caller; its public setter is process-wide
-    api.unregister_callbacks()
-    api.unregister_callbacks = lambda: None  # its destructor would list the context again
-    for contexts in (IDSS._ctx_to_dss, api._ctx_to_util, EventCallbackManager._ctx_to_manager):
-        del contexts[api.ctx]
-    # The function table refers to itself, and the collector cannot see the memory behind it.
-    weakref.finalize(api, vars(api.lib).clear).atexit = False
-    return engine
+        return new_context()
 
 
-def solve(dss: IDSS) -> None:
+def solve(dss: OpenDSSDirect) -> None:
     """Solve a snapshot. Controls that keep hunting are left where they are."""
     try:
-        dss.ActiveCircuit.Solution.Solve()
+        dss.Solution.Solve()
     except DSSException as error:
         if error.args[0] != _CONTROLS_UNSETTLED:
             raise
-        dss.Text.Command = "// any command lifts the engine's abort flag"
+        dss.Text.Command("// any command lifts the engine's abort flag")
 
 
-def refine(dss: IDSS) -> float | None:
+def refine(dss: OpenDSSDirect) -> float | None:
     """Solve again, more exactly and with the controls still. Gives the tolerance that was met."""
-    solution = dss.ActiveCircuit.Solution
-    kept = solution.Tolerance, solution.MaxIterations
+    solution = dss.Solution
+    kept = solution.Convergence(), solution.MaxIterations()
     try:
-        if not solution.Converged:
+        if not solution.Converged():
             return None
         for tolerance in _TOLERANCES:
-            solution.Tolerance, solution.MaxIterations = tolerance, _MORE_ITERATIONS
+            solution.Convergence(tolerance)
+            solution.MaxIterations(_MORE_ITERATIONS)
             solution.SolveNoControl()
-            if solution.Converged:
+            if solution.Converged():
                 return tolerance
         return None
     finally:
-        solution.Tolerance, solution.MaxIterations = kept
+        solution.Convergence(kept[0])
+        solution.MaxIterations(kept[1])
 
 
 def message(error: DSSException) -> str:

@@ -18,14 +18,16 @@ class Monitor(NamedTuple):
 
 def read_monitors(circuit: Circuit) -> dict[str, Monitor]:
     """By name, in lower case."""
-    dss, found = circuit.dss.ActiveCircuit, {}
+    dss, found = circuit.dss, {}
     for name, element, terminal, mode in [
-        (each.Name, each.Element, each.Terminal, each.Mode) for each in dss.Monitors
+        (each.Name(), each.Element(), each.Terminal(), each.Mode()) for each in dss.Monitors
     ]:
-        dss.SetActiveElement(f"Monitor.{name}")
-        polar = dss.ActiveCktElement.Properties("ppolar").Val.lower().startswith(("y", "t"))
-        if dss.SetActiveElement(element) >= 0 and (active := dss.ActiveCktElement).Enabled:
-            bus, count = active.BusNames[terminal - 1].partition(".")[0], active.NumConductors
-            nodes = [f"{bus}.{node}" for node in active.NodeOrder[(terminal - 1) * count :][:count]]
-            found[name.lower()] = Monitor(active.Name, terminal, mode, polar, nodes)
+        dss.Circuit.SetActiveElement(f"Monitor.{name}")
+        polar = dss.Properties.Value("ppolar").lower().startswith(("y", "t"))
+        if dss.Circuit.SetActiveElement(element) >= 0 and (active := dss.CktElement).Enabled():
+            bus, count = active.BusNames()[terminal - 1].partition(".")[0], active.NumConductors()
+            nodes = [
+                f"{bus}.{node}" for node in active.NodeOrder()[(terminal - 1) * count :][:count]
+            ]
+            found[name.lower()] = Monitor(active.Name(), terminal, mode, polar, nodes)
     return found

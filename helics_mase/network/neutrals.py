@@ -7,12 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from dss import IDSS
 
 from helics_mase.arrays import Complexes, complex_sum_by
 from helics_mase.errors import InputError, MaseWarning, some
 from helics_mase.network.model import GROUND, Network
 from helics_mase.network.no_load import LIVE_PU, islands, reached
+from helics_mase.network.opendss import OpenDSSDirect
 from helics_mase.network.ungrounded import anchors
 
 _SOLID_OHMS = 1e-6  # what OpenDSS takes Rneut=0 for
@@ -20,34 +20,37 @@ _TRACE = 1e-30
 _OPEN_PU = 1e-4  # OpenDSS leaves 1e-12 S on an open conductor
 
 
-def ground_neutrals(engine: IDSS, path: Path) -> None:
+def ground_neutrals(dss: OpenDSSDirect, path: Path) -> None:
     """Put a reactor where a load's Rneut grounds its neutral node.
 
     OpenDSS has Rneut in its matrix and cancels it with a current. So it holds a neutral that is
     solidly grounded, or wired to nothing else, only because the iteration stops early.
     """
-    dss = engine.ActiveCircuit
-    element = dss.ActiveCktElement
+    element = dss.CktElement
     grounded = [
-        (load.Name, _node(element.BusNames[0], load.Phases), complex(load.Rneut, load.Xneut))
+        (
+            load.Name(),
+            _node(element.BusNames()[0], load.Phases()),
+            complex(load.Rneut(), load.Xneut()),
+        )
         for load in dss.Loads
-        if load.Rneut >= 0 and not load.IsDelta
+        if load.Rneut() >= 0 and not load.IsDelta()
     ]
     if not any(node for _, node, _ in grounded):
         return
     wired = {
         f"{bus.partition('.')[0]}.{number}".lower()
         for _ in dss.PDElements
-        for bus in element.BusNames
+        for bus in element.BusNames()
         for number in bus.split(".")[1:] or "123"
     }
     grounded = [(n, at, ohms) for n, at, ohms in grounded if at and not (ohms and at in wired)]
     for name, node, ohms in grounded:
-        engine.Text.Command = (
+        dss.Text.Command(
             f'new "Reactor.{name}_neutral" phases=1 bus1="{node}" '
             f"z=[{ohms.real or _SOLID_OHMS} {ohms.imag}]"
         )
-        engine.Text.Command = f'edit "Load.{name}" rneut=-1'
+        dss.Text.Command(f'edit "Load.{name}" rneut=-1')
     if soft := [f"Load.{name}" for name, _, ohms in grounded if ohms]:
         cause = f"the neutral of {', '.join(soft[:5])} is grounded through its Rneut and Xneut"
         warnings.warn(f"{path}: {cause}; OpenDSS lets it drift", MaseWarning, stacklevel=2)

@@ -14,17 +14,17 @@ def rated_amperes(circuit: Circuit, network: Network) -> Floats:
 
     It is NaN for anything else, and for a rating of zero.
     """
-    dss, rated = circuit.dss.ActiveCircuit, np.full(len(network.branches.names), np.nan)
-    element = dss.ActiveCktElement
+    dss, rated = circuit.dss, np.full(len(network.branches.names), np.nan)
+    element = dss.CktElement
     for row, name in enumerate(network.branches.names.tolist()):
         kind = name.partition(".")[0]
         if kind == "Line":
-            dss.SetActiveElement(name)
-            rated[row] = element.NormalAmps
+            dss.Circuit.SetActiveElement(name)
+            rated[row] = element.NormalAmps()
         elif kind in ("Transformer", "AutoTrans"):
-            dss.SetActiveElement(name)
-            kva, kv = (_first(element.Properties(key).Val) for key in ("kVAs", "kVs"))
-            phases = element.NumPhases
+            dss.Circuit.SetActiveElement(name)
+            kva, kv = (_first(dss.Properties.Value(key)) for key in ("kVAs", "kVs"))
+            phases = element.NumPhases()
             rated[row] = kva / phases / (kv / 3**0.5 if phases > 1 else kv)
     return np.where(rated > 0, rated, np.nan)
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from dss import DSSJSONFlags
 
 from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import InputError, MaseWarning
@@ -21,6 +20,7 @@ from helics_mase.network.elements import enabled, leg_admittance, read_injection
 from helics_mase.network.engine import refine
 from helics_mase.network.model import Branches, Network, Regulators
 from helics_mase.network.no_load import LIVE_PU, impedance
+from helics_mase.network.opendss import DSSJSONFlags
 from helics_mase.network.regulators import read_regulators
 from helics_mase.network.switching import is_closed, open_disabled_ties, switch_states
 
@@ -59,13 +59,15 @@ def read_network(circuit: Circuit) -> Network:
 
     One warning names the elements for which the network does not give OpenDSS's own solution.
     """
-    dss = circuit.dss.ActiveCircuit
-    if dss.NumNodes > MAX_NODES:
-        raise InputError(f"{dss.NumNodes:,} nodes; the limit is {MAX_NODES:,}", circuit.path)
+    dss = circuit.dss
+    if dss.Circuit.NumNodes() > MAX_NODES:
+        raise InputError(
+            f"{dss.Circuit.NumNodes():,} nodes; the limit is {MAX_NODES:,}", circuit.path
+        )
     for kind in _REFUSED:
         for element in enabled(circuit, kind):
             raise InputError(
-                f"{element.Name} cannot be modelled; disable it, or describe it as a Load or a "
+                f"{element.Name()} cannot be modelled; disable it, or describe it as a Load or a "
                 "Generator",
                 circuit.path,
             )
@@ -74,20 +76,20 @@ def read_network(circuit: Circuit) -> Network:
     if tolerance is None:
         dss.Solution.SolveDirect()
 
-    nodes = np.char.lower(np.array(dss.YNodeOrder))
-    buses = np.array(dss.AllBusNames)
+    nodes = np.char.lower(np.array(dss.Circuit.YNodeOrder()))
+    buses = np.array(dss.Circuit.AllBusNames())
     bus_index = {name: row for row, name in enumerate(buses.tolist())}
     node_bus = np.array([bus_index[node.rpartition(".")[0]] for node in nodes.tolist()])
     bus_kv, bus_xy = _read_buses(dss)
     base_kv = bus_kv[node_bus]
-    voltage = np.append(np.asarray(dss.YNodeVarray).view(complex) / (1000 * base_kv), 0)
+    voltage = np.append(np.asarray(dss.Circuit.YNodeVArray()).view(complex) / (1000 * base_kv), 0)
     live = np.abs(voltage[:-1]) > LIVE_PU
     primary = live & (base_kv >= 1) & (base_kv <= 40)
     source_current = _source_amperes(circuit, len(nodes)) * base_kv
     injections, models = read_injections(circuit)
     branches = _read_branches(circuit, base_kv)
     network = Network(
-        name=dss.Name,
+        name=dss.Circuit.Name(),
         nodes=nodes,
         node_bus=node_bus,
         base_kv=base_kv,
@@ -118,13 +120,13 @@ def read_network(circuit: Circuit) -> Network:
 
 
 def _read_buses(dss: Any) -> tuple[Floats, Floats]:
-    kv, xy = np.empty(dss.NumBuses), np.full((dss.NumBuses, 2), np.nan)
-    bus = dss.ActiveBus
+    kv, xy = np.empty(dss.Circuit.NumBuses()), np.full((dss.Circuit.NumBuses(), 2), np.nan)
+    bus = dss.Bus
     for row in range(len(kv)):
-        dss.SetActiveBusi(row)
-        kv[row] = bus.kVBase
-        if bus.Coorddefined:
-            xy[row] = bus.x, bus.y
+        dss.Circuit.SetActiveBusi(row)
+        kv[row] = bus.kVBase()
+        if bus.Coorddefined():
+            xy[row] = bus.X(), bus.Y()
     return kv, xy
 
 
@@ -136,22 +138,22 @@ def _source_amperes(circuit: Circuit, count: int) -> Complexes:
 
 
 def _read_branches(circuit: Circuit, base_kv: Floats) -> Branches:
-    dss = circuit.dss.ActiveCircuit
-    regulated = {control.Transformer.lower(): control.TapWinding for control in dss.RegControls}
-    controlled = {control.Capacitor.lower() for control in dss.CapControls}
+    dss = circuit.dss
+    regulated = {control.Transformer().lower(): control.TapWinding() for control in dss.RegControls}
+    controlled = {control.Capacitor().lower() for control in dss.CapControls}
     found: list[_Branch] = []
     for kind in _BRANCHES:
         for element in enabled(circuit, kind):
-            node = np.asarray(element.NodeRef, dtype=np.int64) - 1
-            branch = _Branch(element.Name, element.NumTerminals, node, [yprim(element)])
+            node = np.asarray(element.NodeRef(), dtype=np.int64) - 1
+            branch = _Branch(element.Name(), element.NumTerminals(), node, [yprim(element)])
             name = branch.name.partition(".")[2]
             if kind == "Line":
                 line = dss.Lines
                 branch.steps, branch.closed = 1, int(is_closed(element))
-                branch.is_switch = line.IsSwitch
-                branch.length_km = line.Length * _KM_PER_UNIT[line.Units]
+                branch.is_switch = line.IsSwitch()
+                branch.length_km = line.Length() * _KM_PER_UNIT[line.Units()]
             elif kind == "Capacitor":
-                states = dss.Capacitors.States
+                states = dss.Capacitors.States()
                 branch.steps, branch.switched = len(states), name in controlled
                 branch.closed = int(sum(states)) if is_closed(element) else 0
             elif kind in ("Transformer", "AutoTrans"):
@@ -218,21 +220,21 @@ def _is_open(branch: _Branch) -> bool:
 
 
 def _tap(circuit: Circuit, kind: str, winding: int) -> float:
-    dss = circuit.dss.ActiveCircuit
+    dss = circuit.dss
     if kind == "Transformer":
-        dss.Transformers.Wdg = winding
-        return float(dss.Transformers.Tap)
-    taps = dss.ActiveCktElement.Properties["taps"].Val
+        dss.Transformers.Wdg(winding)
+        return float(dss.Transformers.Tap())
+    taps = dss.Properties.Value("taps")
     return float(taps.strip("[] ").replace(",", " ").split()[winding - 1])
 
 
 def _tap_range(circuit: Circuit, kind: str, winding: int) -> tuple[float, float, int]:
     """The winding's lowest and highest ratios, and the number of steps between them."""
-    dss = circuit.dss.ActiveCircuit
+    dss = circuit.dss
     if kind == "Transformer":
-        dss.Transformers.Wdg = winding
-        return dss.Transformers.MinTap, dss.Transformers.MaxTap, dss.Transformers.NumTaps
+        dss.Transformers.Wdg(winding)
+        return dss.Transformers.MinTap(), dss.Transformers.MaxTap(), dss.Transformers.NumTaps()
     # Choosing an autotransformer's winding would be an edit; its JSON lists them all.
-    listed = json.loads(dss.ActiveDSSElement.ToJSON(DSSJSONFlags.Full))
+    listed = json.loads(dss.Element.ToJSON(DSSJSONFlags.Full))
     low, high, count = (listed[name][winding - 1] for name in ("MinTap", "MaxTap", "NumTaps"))
     return low, high, count

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from dss import ControlModes, DSSJSONFlags
 
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import GROUND, Network, Regulators
+from helics_mase.network.opendss import ControlModes, DSSJSONFlags
 
 # Allowances where the form is not exact, as shares of the set point or of the CT's rating.
 _VOLTAGE_UNBALANCE = 0.025
@@ -55,8 +55,8 @@ class _Law(NamedTuple):
 
 def read_regulators(circuit: Circuit, network: Network) -> Regulators:
     """One row for each enabled control that may move its tap, and whose law fits the form."""
-    dss = circuit.dss.ActiveCircuit
-    if dss.Solution.ControlMode == ControlModes.Off:
+    dss = circuit.dss
+    if dss.Solution.ControlMode() == ControlModes.Off:
         return Regulators.none()
     may_reverse = _may_reverse(network)
     controls = [_control(dss, may_reverse) for _ in dss.RegControls]
@@ -79,33 +79,37 @@ def _may_reverse(network: Network) -> bool:
 
 def _control(dss: Any, may_reverse: bool) -> _Control | None:
     """The active RegControl, unless its tap is held or its law is of another kind."""
-    control, element = dss.RegControls, dss.ActiveCktElement
+    control, element = dss.RegControls, dss.CktElement
 
     def text(name: str) -> str:
-        return str(element.Properties[name].Val).lower()
+        return str(dss.Properties.Value(name)).lower()
 
-    remote = (np.asarray(element.NodeRef) - 1).tolist() if control.MonitoredBus else []
+    remote = (np.asarray(element.NodeRef()) - 1).tolist() if control.MonitoredBus() else []
     cogen = text("Cogen") == "yes"
     # With a remote PT, OpenDSS neither compensates nor looks at the direction of the power.
-    reverses = (control.IsReversible or cogen) and may_reverse and not remote
-    if control.MaxTapChange == 0 or (float(text("LDC_Z")) and not remote):
+    reverses = (control.IsReversible() or cogen) and may_reverse and not remote
+    if control.MaxTapChange() == 0 or (float(text("LDC_Z")) and not remote):
         return None
     if reverses and (not cogen or text("RevNeutral") == "yes" or float(text("Rev_Z"))):
         return None
-    back = control.ReverseVreg, control.ReverseBand, complex(control.ReverseR, control.ReverseX)
+    back = (
+        control.ReverseVreg(),
+        control.ReverseBand(),
+        complex(control.ReverseR(), control.ReverseX()),
+    )
     return _Control(
-        transformer=control.Transformer.lower(),
-        winding=control.Winding - 1,
-        tap_winding=control.TapWinding - 1,
+        transformer=control.Transformer().lower(),
+        winding=control.Winding() - 1,
+        tap_winding=control.TapWinding() - 1,
         phase=text("PTPhase"),
         remote=remote,
-        pt_ratio=control.PTratio,
+        pt_ratio=control.PTRatio(),
         remote_pt_ratio=float(text("RemotePTRatio")),
-        ct_amperes=control.CTPrimary,
-        drop=0j if remote else complex(control.ForwardR, control.ForwardX),
-        centre=control.ForwardVreg,
-        band=control.ForwardBand,
-        limit=control.VoltageLimit,
+        ct_amperes=control.CTPrimary(),
+        drop=0j if remote else complex(control.ForwardR(), control.ForwardX()),
+        centre=control.ForwardVreg(),
+        band=control.ForwardBand(),
+        limit=control.VoltageLimit(),
         cogen=back if reverses else None,
     )
 
@@ -145,12 +149,12 @@ def _law(dss: Any, network: Network, control: _Control) -> _Law | None:
 
 
 def _winding(dss: Any, name: str, control: _Control) -> _Winding | None:
-    dss.SetActiveElement(name)
+    dss.Circuit.SetActiveElement(name)
     element, listed = (
-        dss.ActiveCktElement,
-        json.loads(dss.ActiveDSSElement.ToJSON(DSSJSONFlags.Full)),
+        dss.CktElement,
+        json.loads(dss.Element.ToJSON(DSSJSONFlags.Full)),
     )
-    phases, first = element.NumPhases, control.winding * element.NumConductors
+    phases, first = element.NumPhases(), control.winding * element.NumConductors()
     connections, kv = [c.lower() for c in listed["Conn"]], listed["kV"]
     delta = connections[control.winding] == "delta"
     # An autotransformer's relay sees currents and series voltages that its terminals do not.
@@ -175,7 +179,7 @@ def _phase(dss: Any, control: _Control, winding: _Winding, nodes: list[int]) -> 
         return 0
     if control.phase not in ("max", "min"):
         return min(int(control.phase), len(winding.ends)) - 1
-    volts = np.append(np.asarray(dss.YNodeVarray).view(complex), 0)[nodes]
+    volts = np.append(np.asarray(dss.Circuit.YNodeVArray()).view(complex), 0)[nodes]
     across = [abs(volts[one] - volts[other]) for one, other in winding.ends]
     return int(np.argmax(across) if control.phase == "max" else np.argmin(across))
 

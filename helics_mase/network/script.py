@@ -13,14 +13,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from dss import IDSS, DSSException
-
 from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning, unknown
 from helics_mase.files.text import read_text, too_large
 from helics_mase.network import paths, repairs, shape_data, syntax
 from helics_mase.network.bases import dead_buses
 from helics_mase.network.engine import message, solve
+from helics_mase.network.opendss import DSSException, OpenDSSDirect
 from helics_mase.network.syntax import Parameter, join
 
 # Commands that reach the engine as they are. Those neither here nor in `Script._command` only
@@ -61,7 +60,9 @@ class ShapesNeeded(Exception):
 class Script:
     """The state of one script's run: where it is, and what it has read and asked for."""
 
-    def __init__(self, dss: IDSS, scratch: Path, shapes: bool, warned: Iterable[str] = ()) -> None:
+    def __init__(
+        self, dss: OpenDSSDirect, scratch: Path, shapes: bool, warned: Iterable[str] = ()
+    ) -> None:
         self.files: dict[Path, None] = {}  # in the order read
         self.time_mode: str | None = None
         self.lists_bases = False
@@ -75,7 +76,7 @@ class Script:
         self._snapshot, self._cleared = True, False
         self._solved = self._opened_load = self._allocated = False
         self._shapes, self.warned = shapes, set(warned)
-        dss.DataPath = str(scratch)
+        dss.Basic.DataPath(str(scratch))
 
     def run(self, path: Path) -> None:
         text = read_text(path, limits.MAX_SCRIPT_BYTES).replace("\xa0", " ")
@@ -104,7 +105,7 @@ class Script:
         self._opened_load = self._allocated = False
 
     def _clear(self) -> None:
-        self._dss.Text.Command = "clear"
+        self._dss.Text.Command("clear")
         self.time_mode, self._snapshot, self._cleared = None, True, False
         self.lists_bases, self.unbased, self._class = False, set(), ""
         self._solved = self._opened_load = self._allocated = False
@@ -125,7 +126,7 @@ class Script:
         if plain := _PLAIN_EDIT.match(line):
             self._class = (plain[1] or self._class).lower()
             if self._class and self._class not in _WATCHED and not _may_name_file(line):
-                self._dss.Text.Command = line
+                self._dss.Text.Command(line)
                 return
         items = [self._expand(item) for item in syntax.parameters(line)]
         if not items:
@@ -158,7 +159,7 @@ class Script:
                 self._set(items)
             case "solve" | "solveall":
                 self._set(items)
-                self._dss.Text.Command = "makebuslist"
+                self._dss.Text.Command("makebuslist")
                 if self._snapshot:  # it may move taps that the script then locks
                     self.repair()
                     solve(self._dss)
@@ -168,34 +169,36 @@ class Script:
             case "calcvoltagebases":
                 self.repair()
                 # Without a list the engine would pick from a few American voltages of its own.
-                self._dss.Text.Command = command if self.lists_bases else "makebuslist"
+                self._dss.Text.Command(command if self.lists_bases else "makebuslist")
                 self.unbased = dead_buses(self._dss) if self.lists_bases else set()
             case "setkvbase" if items:
-                self._dss.Text.Command = "makebuslist"
-                self._dss.Text.Command = join([verb, *items])
+                self._dss.Text.Command("makebuslist")
+                self._dss.Text.Command(join([verb, *items]))
                 self.unbased.discard(items[0].value.lower())
             case "buscoords" | "latlongcoords" if items:
                 self._coordinates(command, items)
             case "interpolate" | "rotate":
                 with suppress(DSSException):  # coordinates again
-                    self._dss.Text.Command = join([verb, *items])
+                    self._dss.Text.Command(join([verb, *items]))
             case "estimate":  # allocates loads, then writes a report
                 self._command("allocateloads", [])
             case "doscmd":
                 self._warn(command, "shell commands are never run")
             case _ if command in _PASSED:
                 self._class = ""
-                self._dss.Text.Command = join([verb, *map(self._array, items)])
+                self._dss.Text.Command(join([verb, *map(self._array, items)]))
                 self._allocated |= command == "allocateloads"
                 if command == "open":
                     self._note_opening()
 
     def _note_opening(self) -> None:
-        circuit = self._dss.ActiveCircuit
-        kind, _, name = circuit.ActiveCktElement.Name.partition(".")
+        kind, _, name = self._dss.CktElement.Name().partition(".")
         if kind == "Load":
-            self._opened_load, circuit.Loads.Name = True, name
-            plain = circuit.Loads.Model == 2 and circuit.Loads.Rneut < 0  # it injects nothing
+            self._opened_load = True
+            self._dss.Loads.Name(name)
+            plain = (
+                self._dss.Loads.Model() == 2 and self._dss.Loads.Rneut() < 0
+            )  # it injects nothing
             if self._solved and not plain:
                 cause = "OpenDSS would keep a little of its current, which is left out here"
                 self._warn("opened", f"Load.{name} is opened after a solve; {cause}")
@@ -203,19 +206,19 @@ class Script:
     def _expand(self, item: Parameter) -> Parameter:
         if not item.value.startswith("@"):
             return item
-        self._dss.Text.Command = f"var {item.raw}"
-        value = self._dss.Text.Result
+        self._dss.Text.Command(f"var {item.raw}")
+        value = self._dss.Text.Result()
         return Parameter(item.name, f"{{{value}}}" if '"' in value else f'"{value}"')
 
     def _edit(self, head: list[Parameter], items: list[Parameter]) -> None:
         if len(head) > 1 and "." in head[1].value:
             self._class = head[1].value.partition(".")[0].lower()
-        elif not self._class and self._dss.NumCircuits:
-            self._class = self._dss.ActiveCircuit.ActiveDSSElement.Name.partition(".")[0].lower()
+        elif not self._class and self._dss.Basic.NumCircuits():
+            self._class = self._dss.Element.Name().partition(".")[0].lower()
         if self._class in _WATCHED:
             named = syntax.properties(self._class).spell_out(items)
             items = [kept for item in named if (kept := self._property(item))]
-        self._dss.Text.Command = join([*(head or [Parameter("", "~")]), *map(self._array, items)])
+        self._dss.Text.Command(join([*(head or [Parameter("", "~")]), *map(self._array, items)]))
 
     def _property(self, item: Parameter) -> Parameter | None:
         """What to pass for a property of a watched class, if anything."""
@@ -284,7 +287,7 @@ class Script:
             else:
                 if item.name in ("class", "type", "object", "element"):
                     self._class = value if item.name in ("class", "type") else ""
-                self._dss.Text.Command = f"set {self._array(item)}"
+                self._dss.Text.Command(f"set {self._array(item)}")
                 self.lists_bases |= item.name == "voltagebases"
                 self._allocated |= item.name in ("allocationfactors", "cfactors")
 
@@ -313,8 +316,8 @@ class Script:
     def _coordinates(self, command: str, items: list[Parameter]) -> None:
         try:
             copy = self._copy(items[0].value, command)
-            self._dss.Text.Command = "makebuslist"
-            self._dss.Text.Command = f"{command} {copy}"
+            self._dss.Text.Command("makebuslist")
+            self._dss.Text.Command(f"{command} {copy}")
         except (InputError, DSSException) as error:  # only the maps need them
             cause = error.cause if isinstance(error, InputError) else message(error)
             self._warn(command, f"bus coordinates skipped: {cause}")

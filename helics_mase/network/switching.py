@@ -13,7 +13,7 @@ _WHOLE_MATRIX = 2
 
 def is_closed(element: Any) -> bool:
     """Whether every conductor of the active element is closed."""
-    return not any(element.IsOpen(end + 1, 0) for end in range(element.NumTerminals))
+    return not any(element.IsOpen(end + 1, 0) for end in range(element.NumTerminals()))
 
 
 def open_disabled_ties(circuit: Circuit) -> None:
@@ -22,15 +22,15 @@ def open_disabled_ties(circuit: Circuit) -> None:
     Many feeders write a normally open tie as `enabled=no`. The power flow is the same either way,
     but only an enabled line has an admittance to close later.
     """
-    dss = circuit.dss.ActiveCircuit
-    element, nodes = dss.ActiveCktElement, set(dss.AllNodeNames)
-    for row in range(dss.Lines.Count):
-        dss.Lines.idx = row + 1
-        if element.Enabled:
+    dss = circuit.dss
+    element, nodes = dss.CktElement, set(dss.Circuit.AllNodeNames())
+    for row in range(dss.Lines.Count()):
+        dss.Lines.Idx(row + 1)
+        if element.Enabled():
             continue
-        conductors = element.NumConductors
-        if all(nodes.issuperset(_nodes(bus, conductors)) for bus in element.BusNames):
-            element.Enabled = True
+        conductors = element.NumConductors()
+        if all(nodes.issuperset(_nodes(bus, conductors)) for bus in element.BusNames()):
+            element.Enabled(True)
             for end in (1, 2):
                 for conductor in range(conductors):
                     element.Open(end, conductor + 1)
@@ -48,27 +48,27 @@ def switch_states(
     """`read` each named line or capacitor with 1, 2, … steps closed, then put it back as it was."""
     if not names:
         return []
-    dss = circuit.dss.ActiveCircuit
-    element = dss.ActiveCktElement
+    dss = circuit.dss
+    element = dss.CktElement
     opened: dict[str, list[tuple[int, int]]] = {}
     steps: dict[str, list[int]] = {}
     for name in names:
-        dss.SetActiveElement(name)
+        dss.Circuit.SetActiveElement(name)
         opened[name] = [
             (end + 1, conductor + 1)
-            for end in range(element.NumTerminals)
-            for conductor in range(element.NumConductors)
+            for end in range(element.NumTerminals())
+            for conductor in range(element.NumConductors())
             if element.IsOpen(end + 1, conductor + 1)
         ]
         for place in opened[name]:
             element.Close(*place)
         if name.startswith("Capacitor."):
-            dss.Capacitors.Name = name.partition(".")[2]
-            steps[name] = list(dss.Capacitors.States)
+            dss.Capacitors.Name(name.partition(".")[2])
+            steps[name] = list(dss.Capacitors.States())
 
     def set_steps(name: str, states: list[int]) -> None:
-        dss.Capacitors.Name = name.partition(".")[2]
-        dss.Capacitors.States = states
+        dss.Capacitors.Name(name.partition(".")[2])
+        dss.Capacitors.States(states)
 
     found: dict[str, list[Complexes]] = {name: [] for name in names}
     for count in range(1, max(map(len, steps.values()), default=1) + 1):
@@ -77,13 +77,13 @@ def switch_states(
         dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
         for name in names:
             if count <= len(steps.get(name, [1])):
-                dss.SetActiveElement(name)
+                dss.Circuit.SetActiveElement(name)
                 found[name].append(read(element))
 
     for name, states in steps.items():
         set_steps(name, states)
     for name in names:
-        dss.SetActiveElement(name)
+        dss.Circuit.SetActiveElement(name)
         for place in opened[name]:
             element.Open(*place)
     return [found[name] for name in names]

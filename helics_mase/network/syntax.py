@@ -8,9 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from dss import DSSException
-
 from helics_mase.network.engine import new_engine
+from helics_mase.network.opendss import DSSException
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(
@@ -90,15 +89,15 @@ class Vocabulary:
 def commands_and_options() -> tuple[Vocabulary, Vocabulary]:
     executive = new_engine().Executive
     return (
-        Vocabulary(executive.Command(i + 1) for i in range(executive.NumCommands)),
-        Vocabulary(executive.Option(i + 1) for i in range(executive.NumOptions)),
+        Vocabulary(executive.Command(i + 1) for i in range(executive.NumCommands())),
+        Vocabulary(executive.Option(i + 1) for i in range(executive.NumOptions())),
     )
 
 
 @functools.cache
 def properties(class_name: str) -> Vocabulary:
     engine = new_engine()
-    engine.Text.Command = "new circuit.probe"
+    engine.Text.Command("new circuit.probe")
     with suppress(DSSException):  # a control complains that it has no element, but is made
-        engine.Text.Command = f"new {class_name}.probe"
-    return Vocabulary(engine.ActiveCircuit.ActiveDSSElement.AllPropertyNames)
+        engine.Text.Command(f"new {class_name}.probe")
+    return Vocabulary(engine.Element.AllPropertyNames())

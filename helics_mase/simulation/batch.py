@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from dss_python_backend import ffi, lib
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.network.circuit import Circuit
+from helics_mase.network.opendss import context_of, ffi, lib
 
 _KEEP_Y = lib.SetterFlags_AvoidFullRecalc
 
@@ -19,7 +19,7 @@ class Batch:
 
     def __init__(self, circuit: Circuit, names: Iterable[str]) -> None:
         self._dss = circuit.dss  # the handles are valid only while the engine lives
-        self._context = circuit.dss._api_util.ctx
+        self._context = context_of(circuit.dss)
         handles = []
         for name in names:
             if lib.ctx_Circuit_SetActiveElement(self._context, name.encode()) < 0:

@@ -31,27 +31,28 @@ def open_grid_circuit(scenario: Scenario) -> Circuit:
 
 def _add_pv(circuit: Circuit, scenario: Scenario) -> None:
     """Connect a PV system like each chosen load, sized in proportion to it."""
-    dss = circuit.dss.ActiveCircuit
-    element, loads = dss.ActiveCktElement, dss.Loads
+    dss = circuit.dss
+    element, loads = dss.CktElement, dss.Loads
     rated = {
-        f"Load.{load.Name}": load.kW
+        f"Load.{load.Name()}": load.kW()
         for load in loads
-        if load.kW > 0 and np.max(element.VoltagesMagAng[::2]) > 0
+        if load.kW() > 0 and np.max(element.VoltagesMagAng()[::2]) > 0
     }
     hosts = _hosts(scenario, list(rated))
     ratio = scenario.pv.penetration * sum(rated.values()) / sum(rated[host] for host in hosts)
-    taken = set(dss.PVSystems.AllNames)
+    taken = set(dss.PVsystems.AllNames())
     names = (f"pv{n}" for n in itertools.count(1) if f"pv{n}" not in taken)
     for host, name in zip(hosts, names, strict=False):
-        loads.Name = host.partition(".")[2]
-        buses, kw = element.BusNames, ratio * rated[host]
-        circuit.dss.Text.Command = (
-            f"new PVSystem.{name} phases={loads.Phases} conn={'delta' if loads.IsDelta else 'wye'} "
-            f"kv={loads.kV} pmpp={kw} kva={kw * scenario.pv.kva_ratio} irradiance=1 pf=1 "
+        loads.Name(host.partition(".")[2])
+        buses, kw = element.BusNames(), ratio * rated[host]
+        connection = "delta" if loads.IsDelta() else "wye"
+        circuit.dss.Text.Command(
+            f"new PVSystem.{name} phases={loads.Phases()} conn={connection} "
+            f"kv={loads.kV()} pmpp={kw} kva={kw * scenario.pv.kva_ratio} irradiance=1 pf=1 "
             "%cutin=0 %cutout=0 vminpu=0.8 vmaxpu=1.2"
         )
-        element.BusNames = buses
-    circuit.dss.Text.Command = "makebuslist"
+        element.BusNames(buses)
+    circuit.dss.Text.Command("makebuslist")
     dss.Solution.SolveDirect()
     solve(circuit.dss)
 

@@ -34,14 +34,14 @@ class Sources:
     def take_shapes(self, scenario: Scenario, mode: str) -> Curves | None:
         """Each one's per-unit voltage in time, if any has a shape. OpenDSS then leaves it to us."""
         dss, shapes, curves = (
-            self._circuit.dss.ActiveCircuit,
+            self._circuit.dss,
             OwnShapes(scenario, self._circuit),
             [],
         )
         for name, filed in zip(self._names, self._filed.tolist(), strict=True):
             if shape := shapes.of(name, mode):
-                dss.Vsources.Name = name.partition(".")[2]
-                phases, kv = dss.Vsources.Phases, dss.Vsources.BasekV
+                dss.Vsources.Name(name.partition(".")[2])
+                phases, kv = dss.Vsources.Phases(), dss.Vsources.BasekV()
                 kv /= 2 * math.sin(math.pi / phases) if phases > 1 else 1
                 curves.append(shapes.curve(shape, shape.p / kv if shape.actual else shape.p, mode))
             else:
@@ -84,8 +84,8 @@ def stretch_lines(scenario: Scenario, circuit: Circuit, network: Network) -> Non
     batch = Batch(circuit, lines)
     batch.set({"Length": batch.get("Length") * factors}, refresh=True)
     # A line given by its geometry keeps its old matrix until the frequency changes.
-    solution = circuit.dss.ActiveCircuit.Solution
-    hertz = solution.Frequency
+    solution = circuit.dss.Solution
+    hertz = solution.Frequency()
     for frequency in (2 * hertz, hertz):
-        solution.Frequency = frequency
+        solution.Frequency(frequency)
         solution.BuildYMatrix(_WHOLE_MATRIX, False)

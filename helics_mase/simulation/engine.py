@@ -6,8 +6,6 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from dss import DSSException
-from dss_python_backend import ffi
 
 from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import ConvergenceError, InputError, MaseWarning
@@ -15,6 +13,7 @@ from helics_mase.network.circuit import Circuit
 from helics_mase.network.engine import solve
 from helics_mase.network.model import GROUND, Network
 from helics_mase.network.neutrals import without_return
+from helics_mase.network.opendss import DSSException, ffi
 from helics_mase.network.switching import open_disabled_ties
 from helics_mase.simulation.batch import Batch
 
@@ -38,8 +37,8 @@ class Engine:
         names: Sequence[str] | None = None,
     ) -> None:
         self.circuit, self._network = circuit, network
-        self._solution = circuit.dss.ActiveCircuit.Solution
-        self._solution.Tolerance = tolerance_pu
+        self._solution = circuit.dss.Solution
+        self._solution.Convergence(tolerance_pu)
         self._timed = False
         # What OpenDSS must be given for a load to draw a kW of the network's.
         drawn = network.injections.drawn if names is None else np.ones(len(names))
@@ -58,10 +57,12 @@ class Engine:
         for kind in ("Load", "Generator"):
             if kind in self._classes:
                 self._classes[kind][1].choose("Status", _FIXED)
-        if self._solution.Year:
-            growth = 1 + self._solution.pctGrowth / 100
-            self._solution.LoadMult *= growth ** (self._solution.Year - 1)
-            self._solution.Year = 0
+        if self._solution.Year():
+            growth = 1 + self._solution.PctGrowth() / 100
+            self._solution.LoadMult(
+                self._solution.LoadMult() * growth ** (self._solution.Year() - 1)
+            )
+            self._solution.Year(0)
         self._dispatched = np.zeros(0)
         if "Generator" in self._classes:
             self._dispatched = self._classes["Generator"][1].get("DispValue")
@@ -83,9 +84,10 @@ class Engine:
         """Step in OpenDSS's daily, yearly or duty mode, so that it moves what is not set here:
         batteries, dispatched generators, the panels' temperature and current sources.
         """
-        dss, controls = self.circuit.dss, self._solution.ControlMode
-        dss.Text.Command = f"set mode={mode} number=1 sampleenergymeters=no"
-        self._solution.ControlMode, self._timed = controls, True
+        dss, controls = self.circuit.dss, self._solution.ControlMode()
+        dss.Text.Command(f"set mode={mode} number=1 sampleenergymeters=no")
+        self._solution.ControlMode(controls)
+        self._timed = True
         if "Generator" in self._classes:
             self._classes["Generator"][1].set({"DispValue": self._dispatched})
         if "PVSystem" in self._classes:
@@ -94,7 +96,7 @@ class Engine:
     def end_step(self) -> None:
         """Update the batteries' charge and the inverter controls' memory."""
         if not self._timed:  # a time mode does it as it solves
-            self.circuit.dss.ActiveCircuit.EndOfTimeStepUpdate()
+            self.circuit.dss.Circuit.EndOfTimeStepUpdate()
 
     def restart(self) -> None:
         """Start the next solve afresh: after switching, old voltages would linger in islands."""
@@ -136,7 +138,7 @@ class Engine:
             return
         volts = self._node_volts().view(float)
         earlier, self._earlier = self._earlier, volts.copy()
-        if earlier is not None and self._solution.ControlIterations <= 1:
+        if earlier is not None and self._solution.ControlIterations() <= 1:
             change = volts - earlier
             if change @ change < _SMOOTH**2 * (volts @ volts):
                 volts += change
@@ -147,7 +149,7 @@ class Engine:
             if not self._attempt(self._cold) and not self._attempt(True):
                 cause = without_return(self._network)
                 raise ConvergenceError(
-                    f"OpenDSS's power flow did not converge in {self._solution.MaxIterations} "
+                    f"OpenDSS's power flow did not converge in {self._solution.MaxIterations()} "
                     f"iterations; {cause or 'the feeder probably cannot carry these powers'}"
                 )
         except DSSException as error:
@@ -159,7 +161,7 @@ class Engine:
         """The last solution."""
         dss = self.circuit.dss
         if self._order is None:
-            place = {name.lower(): n + 1 for n, name in enumerate(dss.ActiveCircuit.YNodeOrder)}
+            place = {name.lower(): n + 1 for n, name in enumerate(dss.Circuit.YNodeOrder())}
             try:
                 self._order = np.array([place[node] for node in self._network.nodes.tolist()])
             except KeyError as missing:
@@ -177,8 +179,8 @@ class Engine:
     def _node_volts(self) -> Complexes:
         """OpenDSS's own array, with ground first. It moves when the matrix is rebuilt."""
         dss = self.circuit.dss
-        size = 16 * (dss.ActiveCircuit.NumNodes + 1)
-        return np.frombuffer(ffi.buffer(dss.YMatrix.GetVPointer(), size), complex)
+        size = 16 * (dss.Circuit.NumNodes() + 1)
+        return np.frombuffer(ffi.buffer(dss.YMatrix.VVector(), size), complex)
 
     def _attempt(self, cold: bool) -> bool:
         self._cold = True  # stays so after a failure
@@ -188,9 +190,9 @@ class Engine:
             self._solve_linear()
             self._trip_dead_sources()
         if self._timed:  # OpenDSS moves the clock on before it solves
-            self._solution.Seconds -= self._solution.StepSize
+            self._solution.Seconds(self._solution.Seconds() - self._solution.StepSize())
         solve(self.circuit.dss)
-        self._cold = not self._solution.Converged
+        self._cold = not self._solution.Converged()
         return not self._cold
 
     def _solve_linear(self) -> None:

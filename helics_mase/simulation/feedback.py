@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from dss import ControlModes, SolutionAlgorithms, SolutionLoadModels
 
 from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import InputError, unknown
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import GROUND, Network
 from helics_mase.network.no_load import LIVE_PU, impedance
+from helics_mase.network.opendss import ControlModes, SolutionAlgorithms, SolutionLoadModels
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.engine import Engine
 from helics_mase.simulation.positions import Positions
@@ -28,11 +28,11 @@ class OpenDssModel:
     def __init__(self, circuit: Circuit, network: Network, tolerance_pu: float = 1e-9) -> None:
         self._branches = network.branches
         self._as_load = -network.injections.sign[:, None]
-        solution = circuit.dss.ActiveCircuit.Solution
-        solution.ControlMode = ControlModes.Off
-        solution.Algorithm = SolutionAlgorithms.NormalSolve
-        solution.LoadModel = SolutionLoadModels.PowerFlow
-        solution.MaxIterations = max(solution.MaxIterations, 1000)
+        solution = circuit.dss.Solution
+        solution.ControlMode(ControlModes.Off)
+        solution.Algorithm(SolutionAlgorithms.NormalSolve)
+        solution.LoadModel(SolutionLoadModels.PowerFlow)
+        solution.MaxIterations(max(solution.MaxIterations(), 1000))
         injections = network.injections
         names = injections.names.tolist()
         across = np.abs(impedance(network)(network.source_current)[injections.leg_nodes] @ [1, -1])
@@ -98,27 +98,27 @@ class OpenDssModel:
 
 def _split(circuit: Circuit, network: Network, name: str, legs: Ints) -> list[str]:
     """Disable a load, and connect one in the place of each leg."""
-    dss = circuit.dss.ActiveCircuit
-    dss.SetActiveElement(name)
-    dss.ActiveCktElement.Enabled = False
+    dss = circuit.dss
+    dss.Circuit.SetActiveElement(name)
+    dss.CktElement.Enabled(False)
     for leg in legs.tolist():
         ends = network.injections.leg_nodes[leg]
         bus = network.buses[network.node_bus[ends.max()]]
         numbers = ["0" if n == GROUND else network.nodes[n].rpartition(".")[2] for n in ends]
         kv = network.base_kv[ends.max()] * (1 if GROUND in ends else math.sqrt(3))
-        circuit.dss.Text.Command = f"new Load.mase_leg_{leg} phases=1 kv={kv}"
-        dss.ActiveCktElement.BusNames = [".".join([bus, *numbers])]
+        circuit.dss.Text.Command(f"new Load.mase_leg_{leg} phases=1 kv={kv}")
+        dss.CktElement.BusNames([".".join([bus, *numbers])])
     return [f"Load.mase_leg_{leg}" for leg in legs.tolist()]
 
 
 def _replace(circuit: Circuit, name: str, stand_in: str) -> str:
     """Disable an element, and connect a load in the same way."""
-    dss = circuit.dss.ActiveCircuit
-    element = dss.ActiveCktElement
-    dss.SetActiveElement(name)
-    buses, phases = element.BusNames, element.NumPhases
-    connection, kv = element.Properties["conn"].Val, element.Properties["kV"].Val
-    element.Enabled = False
-    circuit.dss.Text.Command = f"new Load.{stand_in} phases={phases} conn={connection} kv={kv}"
-    element.BusNames = buses
+    dss = circuit.dss
+    element = dss.CktElement
+    dss.Circuit.SetActiveElement(name)
+    buses, phases = element.BusNames(), element.NumPhases()
+    connection, kv = dss.Properties.Value("conn"), dss.Properties.Value("kV")
+    element.Enabled(False)
+    circuit.dss.Text.Command(f"new Load.{stand_in} phases={phases} conn={connection} kv={kv}")
+    element.BusNames(buses)
     return f"Load.{stand_in}"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from dss import ControlModes
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.channels import Channels
@@ -13,6 +12,7 @@ from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.routing import position_fault
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.model import Network
+from helics_mase.network.opendss import ControlModes
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.engine import Engine
 from helics_mase.simulation.positions import Positions
@@ -43,9 +43,9 @@ class FiledFeeder:
             if KINDS[kind].role == "position"
         }
         self._taken: dict[int, float] = {}
-        self._solution = circuit.dss.ActiveCircuit.Solution
-        self.has_controls = controls and self._solution.ControlMode != ControlModes.Off
-        self._solution.ControlMode = ControlModes.Off
+        self._solution = circuit.dss.Solution
+        self.has_controls = controls and self._solution.ControlMode() != ControlModes.Off
+        self._solution.ControlMode(ControlModes.Off)
         self._free = controllers(circuit, network)
         # A trial load must not blow a fuse.
         self._release([n for n in self._free if not n.startswith(("RegControl.", "CapControl."))])
@@ -77,11 +77,11 @@ class FiledFeeder:
         if power is not None:
             self._engine.set_powers(power)
         if controls and self.has_controls:
-            self._solution.ControlMode = ControlModes.Static
+            self._solution.ControlMode(ControlModes.Static)
         try:
             return self._engine.solve()
         finally:
-            self._solution.ControlMode = ControlModes.Off
+            self._solution.ControlMode(ControlModes.Off)
 
     def _release(self, names: list[str]) -> None:
         for name in names:

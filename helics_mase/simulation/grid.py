@@ -8,11 +8,11 @@ from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from dss import ControlModes
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import ConvergenceError, MaseWarning
 from helics_mase.network.model import Network
+from helics_mase.network.opendss import ControlModes
 from helics_mase.scenario import Scenario
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.circuit import open_grid_circuit, time_mode
@@ -42,7 +42,7 @@ class TrueGrid:
     def __init__(self, scenario: Scenario, network: Network, plan: MeterPlan) -> None:
         self._scenario, self._network = scenario, network
         circuit = open_grid_circuit(scenario)
-        self._dss = circuit.dss.ActiveCircuit
+        self._dss = circuit.dss
         self.day = Day(scenario, circuit, network, plan.place)  # while the circuit is as filed
         self.engine = Engine(circuit, network, scenario.grid.tolerance_pu)
         stretch_lines(scenario, circuit, network)
@@ -73,9 +73,9 @@ class TrueGrid:
         models = Batch(circuit, injections.names[generators].tolist()).get("Model")
         self._own_kvar = np.concatenate([self._pv, generators[models == _HOLDS_VOLTAGE]])
 
-        for monitor in self._dss.Monitors.AllNames if self._dss.Monitors.Count else ():
+        for monitor in self._dss.Monitors.AllNames() if self._dss.Monitors.Count() else ():
             Batch(circuit, [f"Monitor.{monitor}"]).choose("Enabled", 0)  # they grow with each step
-        self._dss.Solution.StepSize = scenario.step_seconds
+        self._dss.Solution.StepSize(scenario.step_seconds)
         self._mode = self._control_mode()
 
     def command(self, control: int, value: float) -> None:
@@ -88,7 +88,8 @@ class TrueGrid:
         seconds = step * self._scenario.step_seconds
         solution = self._dss.Solution
         hours, rest = divmod(self._origin + seconds, 3600)
-        solution.Hour, solution.Seconds = int(hours), rest
+        solution.Hour(int(hours))
+        solution.Seconds(rest)
         self._take_events(seconds)
         self.engine.set_powers(self._true_powers(seconds))
         if self._source_shapes is not None:
@@ -98,7 +99,7 @@ class TrueGrid:
             self._sources.shift(self._source_wander.at(step))
         if step <= 2:  # a run begins with its controls settled
             settle = step == 1 and self._mode == ControlModes.Time
-            solution.ControlMode = ControlModes.Static if settle else self._mode
+            solution.ControlMode(ControlModes.Static if settle else self._mode)
         self.engine.anticipate()
         try:
             voltage = self.engine.solve()
@@ -111,7 +112,7 @@ class TrueGrid:
         if plan.has_powers:
             values[plan.powers] = power.ravel()
         values[self._metered] = self._probes.read(voltage, power)
-        if self._moved or solution.ControlIterations > 1:
+        if self._moved or solution.ControlIterations() > 1:
             self._read_positions()
         self.engine.end_step()
         return Truth(voltage, values.copy())
@@ -130,10 +131,10 @@ class TrueGrid:
 
     def _control_mode(self) -> ControlModes:
         """Controls wait out their delays, unless a step is longer than all of those."""
-        if not self._scenario.grid.controls or self._dss.Solution.ControlMode == ControlModes.Off:
+        if not self._scenario.grid.controls or self._dss.Solution.ControlMode() == ControlModes.Off:
             return ControlModes.Off
-        delays = [control.Delay for control in self._dss.RegControls]
-        delays += [max(control.Delay, control.DelayOff) for control in self._dss.CapControls]
+        delays = [control.Delay() for control in self._dss.RegControls]
+        delays += [max(control.Delay(), control.DelayOff()) for control in self._dss.CapControls]
         waits = self._scenario.step_seconds <= max(delays, default=15.0)
         return ControlModes.Time if waits else ControlModes.Static
 

@@ -38,15 +38,15 @@ class OwnShapes:
 
     def of(self, element: str, mode: str) -> Shape | None:
         """An element's shape, which it leaves active. As a rule `daily` fills a gap."""
-        dss = self._circuit.dss.ActiveCircuit
-        dss.SetActiveElement(element)
-        properties = dss.ActiveCktElement.Properties
-        name = properties[mode].Val
+        dss = self._circuit.dss
+        dss.Circuit.SetActiveElement(element)
+        properties = dss.Properties
+        name = properties.Value(mode)
         if not name and not (mode == "yearly" and element.startswith("Generator.")):
-            name = properties["daily"].Val
+            name = properties.Value("daily")
         if name and name not in self.found:
             self._read(name)
-            dss.SetActiveElement(element)
+            dss.Circuit.SetActiveElement(element)
         return self.found.get(name)
 
     def curves(
@@ -89,20 +89,20 @@ class OwnShapes:
             warnings.warn(f"{self._circuit.path}: {cause}", MaseWarning, stacklevel=2)
 
     def _read(self, name: str) -> None:
-        dss = self._circuit.dss.ActiveCircuit
-        shapes = dss.LoadShapes
-        shapes.Name = name
-        if not shapes.Npts:
+        dss = self._circuit.dss
+        shapes = dss.LoadShape
+        shapes.Name(name)
+        if not shapes.Npts():
             return
-        p, q, even = np.array(shapes.Pmult), np.array(shapes.Qmult), shapes.SInterval > 0
-        properties = dss.ActiveDSSElement.Properties
+        p, q, even = np.array(shapes.PMult()), np.array(shapes.QMult()), shapes.SInterval() > 0
+        properties = dss.Properties
         # A missing qmult reads as one zero.
-        has_q = len(q) == len(p) and (len(q) > 1 or bool(properties["QMult"].Val.strip("[] ")))
-        if properties["Interpolation"].Val.lower() == "edge" and len(p) > 1:
+        has_q = len(q) == len(p) and (len(q) > 1 or bool(properties.Value("QMult").strip("[] ")))
+        if properties.Value("Interpolation").lower() == "edge" and len(p) > 1:
             self.cannot_follow(f"Interpolation=Edge of LoadShape.{name}")
         steps = np.arange(1, len(p) + 1)
-        seconds = shapes.SInterval * steps if even else 3600 * np.array(shapes.TimeArray)
+        seconds = shapes.SInterval() * steps if even else 3600 * np.array(shapes.TimeArray())
         if len(seconds) != len(p) or (np.diff(seconds) <= 0).any():
             cause = f"the hours of LoadShape.{name} do not rise"
             raise self._scenario.error(cause, self._table, "shape")
-        self.found[name] = Shape(name, p, q if has_q else None, seconds, even, shapes.UseActual)
+        self.found[name] = Shape(name, p, q if has_q else None, seconds, even, shapes.UseActual())

@@ -91,16 +91,16 @@ class SetPoints:
 
     def _release(self, branch: int) -> None:
         """Take a tap or a capacitor from its local control, for the rest of the run."""
-        dss = self._engine.circuit.dss.ActiveCircuit
+        dss = self._engine.circuit.dss
         for name in [name for name, row in self._controllers.items() if row == branch]:
             del self._controllers[name]
             kind, _, short = name.partition(".")
             if kind in ("RegControl", "CapControl"):
                 controls = dss.RegControls if kind == "RegControl" else dss.CapControls
-                controls.Name = short
+                controls.Name(short)
                 controls.Reset()  # or an action that is already waiting would still be taken
-                dss.SetActiveElement(name)
-                dss.ActiveCktElement.Enabled = False
+                dss.Circuit.SetActiveElement(name)
+                dss.CktElement.Enabled(False)
                 self._engine.restart()
 
     def _warn(self, target: Target, topic: str, cause: str) -> None:

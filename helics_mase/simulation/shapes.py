@@ -61,15 +61,16 @@ def assign_shapes(
     follows = [Follows(*rated) for rated in injections.rated.tolist()]
     full = list(follows)  # what a curve's 1 stands for, where that is not the power as filed
     steady_kvar = []
-    element = circuit.dss.ActiveCircuit.ActiveCktElement
     for row in np.flatnonzero(~injections.of_class("Load")).tolist():
-        circuit.dss.ActiveCircuit.SetActiveElement(names[row])
+        circuit.dss.Circuit.SetActiveElement(names[row])
         if is_pv[row]:
-            pmpp, sun, pf = (float(element.Properties[n].Val) for n in ("Pmpp", "Irradiance", "PF"))
+            pmpp, sun, pf = (
+                float(circuit.dss.Properties.Value(n)) for n in ("Pmpp", "Irradiance", "PF")
+            )
             ratio = _kvar_per_kw(pf)
             full[row] = Follows(pmpp, pmpp * ratio)
             follows[row] = Follows(pmpp * sun, pmpp * sun * ratio)
-            if "kvar" in json.loads(circuit.dss.ActiveCircuit.ActiveDSSElement.ToJSON()):
+            if "kvar" in json.loads(circuit.dss.Element.ToJSON()):
                 steady_kvar.append(row)
         elif names[row].startswith("Storage."):
             full[row] = Follows(injections.nameplate[row, 0], 0.0)
@@ -117,27 +118,27 @@ def _own_shapes(
 ) -> list[int]:
     """Follow the feeder's load shapes as OpenDSS does. Returns the rows whose kvar stays."""
     steady_kvar = []
-    dss, mode = circuit.dss.ActiveCircuit, getattr(scenario, table).shape
+    dss, mode = circuit.dss, getattr(scenario, table).shape
     shapes, injections = OwnShapes(scenario, circuit, table), network.injections
 
     def text(name: str) -> str:
-        return str(dss.ActiveCktElement.Properties[name].Val).lower()
+        return str(dss.Properties.Value(name)).lower()
 
     for row in rows:
         name, base = str(injections.names[row]), follows[row]
         kind = name.partition(".")[0]
-        dss.SetActiveElement(name)
+        dss.Circuit.SetActiveElement(name)
         status = text("Status") if kind in ("Load", "Generator") else ""
         if kind == "Generator" and float(text("DispValue")):  # it may be off as filed
-            kw = float(text("kW")) * (1 if status == "fixed" else dss.Solution.GenMult)
+            kw = float(text("kW")) * (1 if status == "fixed" else dss.Solution.GenMult())
             base = Follows(kw, kw * _kvar_per_kw(float(text("PF"))))
         elif status == "exempt" and mode == "yearly":  # exempt in the other modes only
-            base = Follows(base.kw * dss.Solution.LoadMult, base.kvar * dss.Solution.LoadMult)
+            base = Follows(base.kw * dss.Solution.LoadMult(), base.kvar * dss.Solution.LoadMult())
         if (kind, mode) == ("Load", "yearly") and text("CVRCurve") and text("Model") == "4":
             shapes.cannot_follow(f"the CVRCurve of {name}")
         if (kind, mode) in _STARTS_LATER and (mode == "duty" or text("Yearly")) and text(mode):
             base = replace(base, ahead=3600 * float(text("DutyStart")))
-        if kind == "Load" and injections.drawn[row] and not is_closed(dss.ActiveCktElement):
+        if kind == "Load" and injections.drawn[row] and not is_closed(dss.CktElement):
             shapes.cannot_follow(f"{name}, which is open on some conductors")
         if status and int(text("Model")) in FIXED_KVAR[kind]:
             steady_kvar.append(row)
@@ -156,7 +157,7 @@ def _own_shapes(
                 base, forecast=forecast, foreseen=(injections.nameplate[row, 0], 0)
             )
     shapes.warn()
-    others = dss.Vsources.AllNames, dss.ISources.AllNames if dss.ISources.Count else []
+    others = dss.Vsources.AllNames(), dss.Isource.AllNames() if dss.Isource.Count() else []
     for kind, names in zip(("Vsource", "Isource"), others, strict=True):
         for source in names if table == "loads" else []:
             shapes.of(f"{kind}.{source}", mode)
@@ -172,10 +173,10 @@ def _kvar_per_kw(pf: float) -> float:
 
 def _stated_pf(circuit: Circuit, name: str, mode: str, shape: Shape) -> float:
     """The power factor that the file gave a load, else 1. Only taking a shape shows which it is."""
-    dss = circuit.dss.ActiveCircuit
-    dss.SetActiveElement(name)
-    dss.ActiveCktElement.Properties[mode].Val = shape.name
-    return float(json.loads(dss.ActiveDSSElement.ToJSON()).get("PF", 1))
+    dss = circuit.dss
+    dss.Circuit.SetActiveElement(name)
+    dss.Properties.Value(mode, shape.name)
+    return float(json.loads(dss.Element.ToJSON()).get("PF", 1))
 
 
 def _profile(

@@ -98,20 +98,20 @@ def event_targets(scenario: Scenario, circuit: Circuit, network: Network) -> lis
 
 def controllers(circuit: Circuit, network: Network) -> dict[str, int]:
     """The branch that each enabled control or protective device moves, by the device's name."""
-    dss = circuit.dss.ActiveCircuit
+    dss = circuit.dss
     found: dict[str, int] = {}
-    element = dss.ActiveCktElement
+    element = dss.CktElement
     for kind in ("RegControl", "CapControl", *_PROTECTION):
         name, prefixes = _CONTROLS.get(kind.lower(), _CONTROLS["swtcontrol"])
-        circuit.dss.SetActiveClass(kind)
-        more = dss.ActiveClass.First
+        circuit.dss.Circuit.SetActiveClass(kind)
+        more = dss.ActiveClass.First()
         while more:
-            moved = element.Properties[name].Val
+            moved = dss.Properties.Value(name)
             for prefix in ("", *prefixes):
                 row = network.branches.index.get((prefix + moved).lower())
-                if row is not None and element.Enabled:
-                    found.setdefault(element.Name, row)
-            more = dss.ActiveClass.Next
+                if row is not None and element.Enabled():
+                    found.setdefault(element.Name(), row)
+            more = dss.ActiveClass.Next()
     return found
 
 
@@ -165,8 +165,8 @@ def _power(circuit: Circuit, network: Network, element: str, name: str, label: s
     if name == "kvar":
         return Target(label, "kvar", row, -kva, kva, unit="kvar")
     if name == "%pmpp":
-        circuit.dss.ActiveCircuit.PVSystems.Name = element.partition(".")[2]
-        pmpp = circuit.dss.ActiveCircuit.PVSystems.Pmpp
+        circuit.dss.PVsystems.Name(element.partition(".")[2])
+        pmpp = circuit.dss.PVsystems.Pmpp()
         return Target(label, "kw", row, 0.0, 100.0, scale=pmpp / 100, unit="%")
     high = max(kw, kva) if kind == "Generator" else kw
     either_way = kind in ("Load", "Storage") or injections.rated[row, 0] < 0
@@ -179,8 +179,8 @@ def _position(circuit: Circuit, network: Network, element: str, name: str, label
         return Target(label, "closed", row, 0.0, float(network.branches.steps[row]), step=1.0)
     winding = Positions(circuit, network).winding(row)
     low, high = winding.get("MinTap")[0], winding.get("MaxTap")[0]
-    circuit.dss.ActiveCircuit.SetActiveElement(element)
-    taps = max(1, int(circuit.dss.ActiveCircuit.ActiveCktElement.Properties["NumTaps"].Val))
+    circuit.dss.Circuit.SetActiveElement(element)
+    taps = max(1, int(circuit.dss.Properties.Value("NumTaps")))
     step = (high - low) / taps
     if name == "tap":
         return Target(label, "tap", row, low, high, step, unit="ratio")
