@@ -15,6 +15,7 @@ from tqdm import tqdm
 from helics_mase.errors import MaseWarning
 from helics_mase.feeders.atomic import write_atomically
 from helics_mase.feeders.sources import COMMIT, Folder, Source, sources
+from helics_mase.temporary import is_writable, private_folder
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,12 @@ class PinnedFile:
 
 def folder() -> Path:
     """Where the cache is. Each commit has its own, so that versions can share a machine."""
-    root = os.environ.get("HELICS_MASE_CACHE") or platformdirs.user_cache_dir("helics-mase")
-    return Path(root).resolve() / COMMIT[:12]
+    if chosen := os.environ.get("HELICS_MASE_CACHE"):
+        return Path(chosen).resolve() / COMMIT[:12]
+    usual = Path(platformdirs.user_cache_dir("helics-mase")).resolve() / COMMIT[:12]
+    if os.access(usual, os.R_OK) or is_writable(usual):  # a full one may well be read-only
+        return usual
+    return temporary.resolve() / COMMIT[:12] if (temporary := private_folder()) else usual
 
 
 def pinned_files(name: str) -> list[PinnedFile]:
