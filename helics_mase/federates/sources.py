@@ -143,7 +143,7 @@ class SourceFeed:
         if isinstance(value, complex) and expected == "complex":
             return np.array([value.real, value.imag])
         if isinstance(value, np.ndarray) and value.dtype == float and expected != "complex":
-            return value
+            return value.real
         readings = self._readings[row]
         numbers, guessed = checks.numbers_of(value, expected, readings)
         if guessed:

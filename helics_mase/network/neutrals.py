@@ -38,12 +38,11 @@ def ground_neutrals(dss: OpenDSSDirect, path: Path) -> None:
     ]
     if not any(node for _, node, _ in grounded):
         return
-    wired = {
-        f"{bus.partition('.')[0]}.{number}".lower()
-        for _ in dss.PDElements
-        for bus in element.BusNames()
-        for number in bus.split(".")[1:] or "123"
-    }
+    wired, more = set[str](), dss.PDElements.First()
+    while more:
+        for bus, *numbers in (terminal.lower().split(".") for terminal in element.BusNames()):
+            wired.update(f"{bus}.{number}" for number in numbers or "123")
+        more = dss.PDElements.Next()
     grounded = [(n, at, ohms) for n, at, ohms in grounded if at and not (ohms and at in wired)]
     for name, node, ohms in grounded:
         dss.Text.Command(
