@@ -39,7 +39,7 @@ _TAKES = {
     "%": "%, pu, W, kW or MW",
     "pf": "pu or %",
     "tap": "pu or steps",
-    "closed": "steps, or no unit",
+    "closed": "steps or pu",
 }
 
 
@@ -63,7 +63,7 @@ class Target:
 
     def from_unit(self, value: float, unit: Unit | None) -> float:
         """A value in the property's own unit."""
-        if unit is None or unit.name == self.unit:
+        if unit is None or unit.name == self.unit or (self.quantity, unit.name) == ("closed", "pu"):
             return value
         if unit.is_power and self.quantity in ("kw", "kvar"):
             if unit.apparent or unit.of.lower() == self.quantity:
