@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise, starmap
 from operator import call
 from typing import (
     Annotated,
@@ -29,6 +30,7 @@ import numpy as np
 from helics_mase.arrays import Complexes, Floats, Ints, sum_by
 from helics_mase.estimation.block_lu import BlockMatrix, Pattern
 from helics_mase.network.areas import Layout
+from helics_mase.network.model import offsets
 
 # How the areas' results become one. A result is one of these, or a named tuple of results.
 Sum = Annotated[float, sum]
@@ -156,6 +158,17 @@ class AtRatings:
     equivalents: Floats  # for each system and area in turn, the matrix and the right-hand side
 
 
+@dataclass(eq=False, slots=True)
+class _Asked:
+    answer: Answer[Any]
+    call: tuple[str, bool, list[Any]]
+    each: Sequence[Any] | None  # a first argument for each area
+
+    def call_for(self, area: int) -> tuple[str, bool, list[Any]]:
+        name, field, given = self.call
+        return (name, field, [self.each[area], *given]) if self.each else self.call
+
+
 class Areas:
     """The areas as the DSO reaches them.
 
@@ -171,7 +184,7 @@ class Areas:
         self._slots = [slot[layout.boundary_area == area] for area in range(self.count)]
         self._joints: dict[tuple[str, bool], _Joint] = {}
         self._at_ratings: dict[str, list[Floats]] = {}
-        self._calls: list[tuple[Answer[Any], str, bool, list[Any], Sequence[Any] | None]] = []
+        self._calls: list[_Asked] = []
         self._solving: tuple[Answer[Any], list[Floats]] | None = None
         self._step = self.rounds = 0
         self._opening = False
@@ -194,7 +207,7 @@ class Areas:
     ) -> Answer[_Result]:
         """Likewise, with a first argument of its own for each area."""
         answer: Answer[_Result] = Answer(method)
-        self._calls.append((answer, method.__qualname__, self.field, list(arguments), each))
+        self._calls.append(_Asked(answer, (method.__qualname__, self.field, list(arguments)), each))
         return answer
 
     def call(
@@ -231,13 +244,12 @@ class Areas:
     def round(self, closes_step: bool = False) -> Rounds[None]:
         self.rounds += 1
         calls, solving = self._calls, self._solving
-        requests = {}
+        requests, own = {}, [asked.call for asked in calls]
+        differ = any(asked.each for asked in calls)
         for area in range(self.count):
             if area not in self.stale:
-                own = [
-                    (name, field, [each[area], *given] if each else given)
-                    for _, name, field, given, each in calls
-                ]
+                if differ:
+                    own = [asked.call_for(area) for asked in calls]
                 boundary = solving[1][area] if solving else None
                 requests[area] = Request(
                     self._step, self.rounds, boundary, own, self._opening, closes_step
@@ -247,7 +259,7 @@ class Areas:
         replies = {area: answered[area] for area in requests if area in answered}  # sums in order
         if len(replies) < len(requests):
             self.stale |= requests.keys() - replies.keys()
-        answers = ([solving[0]] if solving else []) + [asked[0] for asked in calls]
+        answers = ([solving[0]] if solving else []) + [asked.answer for asked in calls]
         if replies[0].equivalent is not None:
             sent = {a: Equivalent._make(r.equivalent) for a, r in replies.items() if r.equivalent}
             self._solving = answers.pop(), self._joint(sent[0].system).solve(sent)
@@ -293,6 +305,9 @@ class _Joint:
         self.matrix = BlockMatrix(pattern, block, symmetric=block == 4)
         self._rows = [(own[:, None] * block + np.arange(block)).ravel() for own in slots]
         self._all_rows = np.concatenate(self._rows)
+        self._spans = list(
+            starmap(slice, pairwise(offsets(np.array(list(map(len, self._rows)))).tolist()))
+        )
         dense = self.matrix.dense_index(pattern.order)
         self._at = [dense[np.ix_(rows, rows)] for rows in self._rows]
         self._schur = [np.zeros(at.shape) for at in self._at]
@@ -329,7 +344,8 @@ class _Joint:
         x = sum_by(self._all_rows, np.concatenate(parts), len(self._origin))
         reduced = self.matrix.eliminate(x, first.transposed)
         self.matrix.substitute(x, reduced, first.transposed)
-        return [x[rows] for rows in self._rows]
+        solved = x[self._all_rows]
+        return [solved[span] for span in self._spans]
 
     def _stand_in(self, area: int, like: Equivalent) -> Floats:
         """The right-hand side of an area that did not answer."""

@@ -63,10 +63,14 @@ class Dso:
             self._tracker = Tracker(self._areas, self._snapshot, settings, step_seconds)
         owner = layout.node_area if known is None else np.where(known, layout.node_area, -1)
         self._rows = [np.flatnonzero(owner == area) for area in range(self._areas.count)]
-        self._voltage = np.full(len(layout.nodes), np.nan, complex)
+        first = np.full(len(layout.nodes), np.nan, complex)
         if at_ratings is not None:
             self._areas.stand_in(at_ratings)
-            self._voltage = np.where(owner < 0, np.nan, at_ratings.voltage)
+            first = at_ratings.voltage
+        # Each area's voltages, then a NaN for all that are private; and each node's place in them.
+        self._voltages = [*(first[rows] for rows in self._rows), np.full(1, np.nan, complex)]
+        self._order = np.full(len(first), np.count_nonzero(owner >= 0))
+        self._order[np.concatenate(self._rows)] = np.arange(np.count_nonzero(owner >= 0))
         self._has_estimate = False
         self._doubts = False  # whether the last estimate rested on a rejection or a found switching
 
@@ -173,20 +177,20 @@ class Dso:
         if last_sweep:
             self._note(progress, last_sweep)
         reports = answer.each
-        self._voltage = self._voltage.copy()  # a stale area keeps its last voltages
-        sigma = np.full(len(self._voltage), np.nan) if error_bars else None
+        sigma = np.full(len(self._order), np.nan) if error_bars else None
         for area, report in reports.items():
-            self._voltage[self._rows[area]] = report.voltage
+            self._voltages[area] = report.voltage  # a stale area keeps its last
             if sigma is not None and report.sigma_pu is not None:
                 sigma[self._rows[area]] = report.sigma_pu
+        voltage = np.concatenate(self._voltages).take(self._order)
         rejected = [Rejection(*row) for report in reports.values() for row in report.rejected]
         model = []
         field = areas.field and self._settings.model != "exact"
         if field and inverse:
-            model = findings([*reports.values()], inverse[0], layout, self._voltage)
+            model = findings([*reports.values()], inverse[0], layout, voltage)
         self._doubts = any(report.doubts for report in reports.values())
         return Estimate(
-            voltage=self._voltage,
+            voltage=voltage,
             converged=progress.converged,
             iterations=len(progress.changes),
             message=progress.message,

@@ -89,7 +89,7 @@ class Elements:
 
     def slopes(self, voltage: Complexes, power: Floats) -> Complexes:
         """D of each leg."""
-        leg_power = _complex(power)[self.element].conj()
+        leg_power = power.ravel().view(complex)[self.element].conj()
         return np.multiply(leg_power * self._inverse(voltage) ** 2, -self.share)
 
     def inject(
@@ -97,7 +97,8 @@ class Elements:
     ) -> Complexes:
         """Add the currents, B x, to `out`, less D₀ V where a factor holds the `kept` slopes D₀."""
         kept = self._no_slope if kept is None else kept
-        _inject(self._legs, self.share, voltage, _complex(power), kept, out)
+        pairs = power if power.ndim == 2 else power.reshape(-1, 2)
+        _inject(self._legs, self.share, voltage, pairs, kept, out)
         return out
 
     def add_adjoint(
@@ -110,18 +111,14 @@ class Elements:
     ) -> Complexes:
         """Add D λ to `out`, less D₀ λ where a factor holds the `kept` slopes D₀."""
         kept = self._no_slope if kept is None else kept
-        _add_adjoint(self._legs, self.share, voltage, _complex(power), kept, multiplier, out)
+        _add_adjoint(self._legs, self.share, voltage, power, kept, multiplier, out)
         return out
 
     def alpha_beta(self, voltage: Complexes, multiplier: Complexes) -> Floats:
         """Bᵀλ, (E, 2): the paper's α and β."""
         out = np.zeros((self.count, 2))
-        _alpha_beta(self._legs, self.share, voltage, multiplier, _complex(out))
+        _alpha_beta(self._legs, self.share, voltage, multiplier, out)
         return out
-
-
-def _complex(pairs: Floats) -> Complexes:
-    return pairs.ravel().view(complex)
 
 
 @compiled
@@ -142,13 +139,13 @@ def _sag(legs: Ints, no_load: Floats, v: Complexes) -> float:
 
 @compiled
 def _inject(
-    legs: Ints, share: Floats, v: Complexes, x: Complexes, kept: Complexes, out: Complexes
+    legs: Ints, share: Floats, v: Complexes, x: Floats, kept: Complexes, out: Complexes
 ) -> None:
     for leg in range(len(share)):
         if share[leg] != 0:
             a, b, element = legs[leg, 0], legs[leg, 1], legs[leg, 2]
             u = v[a] - v[b]
-            current = share[leg] * x[element].conjugate() * _over_conjugate(u)
+            current = share[leg] * complex(x[element, 0], -x[element, 1]) * _over_conjugate(u)
             current -= kept[leg] * u.conjugate()
             out[a] += current
             out[b] -= current
@@ -160,7 +157,7 @@ def _add_adjoint(
     legs: Ints,
     share: Floats,
     v: Complexes,
-    x: Complexes,
+    x: Floats,
     kept: Complexes,
     multiplier: Complexes,
     out: Complexes,
@@ -169,7 +166,7 @@ def _add_adjoint(
         if share[leg] != 0:
             a, b, element = legs[leg, 0], legs[leg, 1], legs[leg, 2]
             inverse = _over_conjugate(v[a] - v[b])
-            slope = -share[leg] * x[element].conjugate() * inverse * inverse
+            slope = -share[leg] * complex(x[element, 0], -x[element, 1]) * inverse * inverse
             term = (slope - kept[leg]) * (multiplier[a] - multiplier[b]).conjugate()
             out[a] += term
             out[b] -= term
@@ -178,13 +175,15 @@ def _add_adjoint(
 
 @compiled
 def _alpha_beta(
-    legs: Ints, share: Floats, v: Complexes, multiplier: Complexes, out: Complexes
+    legs: Ints, share: Floats, v: Complexes, multiplier: Complexes, out: Floats
 ) -> None:
     for leg in range(len(share)):
         if share[leg] != 0:
             a, b, element = legs[leg, 0], legs[leg, 1], legs[leg, 2]
             across = (multiplier[a] - multiplier[b]).conjugate()
-            out[element] += share[leg] * _over_conjugate(v[a] - v[b]) * across
+            pull = share[leg] * _over_conjugate(v[a] - v[b]) * across
+            out[element, 0] += pull.real
+            out[element, 1] += pull.imag
 
 
 PSEUDO_SHARE = 0.5  # the sigma of a pseudo-measurement, as a share of the rating
