@@ -7,7 +7,7 @@ from pathlib import Path
 from helics_mase.errors import InputError
 from helics_mase.federates.manifest import MODEL, RUNNER, Manifest, load_manifest
 from helics_mase.supervision.inputs import check_current
-from helics_mase.supervision.locks import locked
+from helics_mase.supervision.state import locked
 
 
 def ensure_built(folder: Path) -> Manifest:

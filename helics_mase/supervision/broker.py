@@ -6,6 +6,7 @@ import json
 import os
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -13,9 +14,7 @@ from helics_mase.errors import RunError
 from helics_mase.federates import helics as api
 from helics_mase.federates.manifest import Manifest
 from helics_mase.supervision.connection import broker_options
-from helics_mase.supervision.ports import check_broker_port
-
-_ANSWER_SECONDS = 2.0
+from helics_mase.supervision.ports import PortProbe, check_broker_port
 
 
 class Broker:
@@ -24,6 +23,13 @@ class Broker:
         for name in ("ADDRESS", "PORT", "KEY"):  # left in a shell, they would make it a sub-broker
             os.environ.pop(f"HELICS_BROKER_{name}", None)
         self.errors: list[str] = []
+        # Federates' names, as of the last `refresh`.
+        self.joined: list[str] = []
+        self.present: list[str] = []  # those that have not left
+        self.failed: list[str] = []
+        self.unready: list[str] = []  # those that keep the rest from initializing
+        self._cores: dict[str, str] = {}
+        self._ports: dict[str, PortProbe | None] = {}
         # Without the delay it would be gone before it can be asked whose error it was.
         options = f"{broker_options(manifest)} --errordelay=3s"
         try:
@@ -39,27 +45,53 @@ class Broker:
     def has_ended(self, wait_seconds: float) -> bool:
         return bool(api.broker_wait_for_disconnect(self._handle, int(1000 * wait_seconds)))
 
-    def members(self) -> dict[str, tuple[str, str]] | None:
-        """Each federate that has joined, with its state and its core's name."""
-        answer = self.ask(["root"], "current_state").get("root")
+    def refresh(self) -> None:
+        answer = self._ask(["root"], "current_state").get("root")
         if not isinstance(answer, dict) or "cores" not in answer:
-            return None
-        cores = {core["attributes"]["id"]: core["attributes"]["name"] for core in answer["cores"]}
-        return {
-            one["attributes"]["name"]: (one["state"], cores.get(one["attributes"]["parent"], ""))
-            for one in answer["federates"]
-        }
+            return
+        cores = {core["attributes"]["id"]: core for core in answer["cores"]}
+        starting = answer.get("state", "operating") != "operating"
+        self.joined, self.present, self.failed, self.unready = [], [], [], []
+        for federate in answer["federates"]:
+            name, core = federate["attributes"]["name"], cores.get(federate["attributes"]["parent"])
+            self._cores[name] = core["attributes"]["name"] if core else ""
+            self.joined.append(name)
+            if federate["state"] != "disconnected":
+                self.present.append(name)
+            if federate["state"] == "error":
+                self.failed.append(name)
+            if starting and core and core["state"] == "connected":  # only its core's state tells
+                self.unready.append(name)
 
-    def unready(self) -> list[str]:
-        """Federates that keep the rest from initializing. Only their cores' states tell."""
-        answer = self.ask(["root"], "current_state").get("root", {})
-        if answer.get("state", "operating") == "operating":
-            return []
-        cores = [c["attributes"]["id"] for c in answer["cores"] if c["state"] == "connected"]
-        federates = [one["attributes"] for one in answer["federates"]]
-        return [one["name"] for one in federates if one["parent"] in cores]
+    def probe_ports(self, wanted: Callable[[str], bool]) -> None:
+        """Begin to follow the ports of those members, for `vanished`."""
+        for name in filter(wanted, set(self.present) - set(self._ports)):
+            core = self._cores[name]
+            address = str(self._ask([core], "address").get(core))
+            host, _, port = address.removeprefix("tcp://").rpartition(":")
+            self._ports[name] = PortProbe(host, int(port)) if port.isdecimal() else None
 
-    def ask(self, targets: list[str], question: str) -> dict[str, Any]:
+    def vanished(self) -> str:
+        """A member whose port has closed, though it has neither left nor failed."""
+        for name, port in self._ports.items():
+            if port and port.has_closed and name in self.present:
+                time.sleep(0.1)  # its farewell may be on the way
+                self.refresh()
+                if name in self.present and name not in self.failed and not self.has_ended(0.001):
+                    return name
+        return ""
+
+    def granted(self, names: list[str]) -> dict[str, float]:
+        answers = self._ask(names, "current_time", seconds=0.7)
+        return {name: answers.get(name, {}).get("granted_time", 0.0) for name in names}
+
+    def silent_and_granted(self) -> tuple[list[str], list[str]]:
+        """The members that do not answer, and those that have a time and request no other."""
+        answers = self._ask(self.present, "global_time_debugging")
+        silent = [name for name in self.present if name not in answers]
+        return silent, [name for name in self.present if answers.get(name, {}).get("granted_mode")]
+
+    def _ask(self, targets: list[str], question: str, seconds: float = 2.0) -> dict[str, Any]:
         """The answers that come in time. A frozen process never gives one."""
         answers: dict[str, Any] = {}
 
@@ -72,7 +104,7 @@ class Broker:
         threads = [threading.Thread(target=ask_one, args=[one], daemon=True) for one in targets]
         for thread in threads:
             thread.start()
-        deadline = time.monotonic() + _ANSWER_SECONDS
+        deadline = time.monotonic() + seconds
         for thread in threads:
             thread.join(max(deadline - time.monotonic(), 0))
         return dict(answers)

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -15,28 +16,29 @@ import psutil
 
 from helics_mase.errors import RunError
 from helics_mase.results.folder import write_failure
-from helics_mase.supervision import reaper
 from helics_mase.supervision.entries import Entry
-from helics_mase.supervision.state import is_alive, is_frozen
+from helics_mase.supervision.state import find_process, is_alive, is_frozen
 
 # A group of its own keeps Ctrl-C from a child, and holds the orphans of its children.
 _APART: dict[str, Any] = {"process_group": 0}
 if sys.platform == "win32":
     _APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 _WARNING = "Warning: "
-
-
-def _has_group(leader: int) -> bool:
-    if sys.platform != "win32":
-        with suppress(OSError):
-            os.killpg(leader, 0)
-            return True
-    return False
+_TRACE_SECONDS = 1.0
+# Its input closes when the supervisor is killed. It imports nothing before, to spare the launch.
+_UNDERTAKER = f"""
+import sys
+notes = dict(map(str.split, sys.stdin))
+import site
+site.main()
+from {__name__} import end_processes
+end_processes({{int(pid): float(born) for pid, born in notes.items()}})
+"""
 
 
 class Child:
     def __init__(self, entry: Entry) -> None:
-        self.name, self._log, self._read = entry.name, entry.log, 0
+        self.name, self.log, self._read = entry.name, entry.log, 0
         try:
             log = entry.log.open("wb")
         except OSError as error:
@@ -54,7 +56,7 @@ class Child:
                 )
         except OSError as error:
             raise RunError(f"{self.name} cannot start: {entry.command[0]}: {error}") from None
-        self.family = [psutil.Process(self.popen.pid)]  # itself first
+        self.family: list[psutil.Process] = []  # itself and its descendants, while they live
 
     @property
     def status(self) -> int | None:
@@ -64,15 +66,13 @@ class Child:
     def frozen(self) -> bool:
         return any(map(is_frozen, self.family))
 
-    def ending(self) -> str:
-        """How it ended, with its last words."""
-        assert self.status is not None
-        if self.status < 0:
-            with suppress(ValueError):
-                return f"{self.name} died: it was killed by {signal.Signals(-self.status).name}"
-        lines = [line.strip() for line in self._text(-4096).splitlines() if line.strip()]
-        words = f": {lines[-1][:500]}" if lines else ""
-        return f"{self.name} exited with status {self.status}{words} (see {self._log})"
+    @property
+    def has_left_quietly(self) -> bool:
+        """With status 0, and with nothing that it started still running."""
+        return self.status == 0 and not any(map(is_alive, self.family))
+
+    def last_line(self) -> str:
+        return self._text(-4096).strip().replace("\r", "\n").rpartition("\n")[2].strip()[:500]
 
     def new_warnings(self) -> list[str]:
         lines = self._text(self._read).split("\n")[:-1]
@@ -81,21 +81,22 @@ class Child:
 
     def _text(self, start: int) -> str:
         with suppress(OSError):
-            if (size := self._log.stat().st_size) > start:
-                with self._log.open("rb") as log:
+            if (size := self.log.stat().st_size) > start:
+                with self.log.open("rb") as log:
                     log.seek(start if start >= 0 else max(size + start, 0))
                     return log.read().decode(errors="surrogateescape")
         return ""
 
 
 class Children(dict[str, Child]):
-    """By name. `events` gets each as it exits."""
+    """By name."""
 
     def __init__(self) -> None:
-        self.events: queue.SimpleQueue[Child | None] = queue.SimpleQueue()
+        self._exits: queue.SimpleQueue[int] = queue.SimpleQueue()
         self._born: dict[int, float] = {}
-        self._reaper = subprocess.Popen(
-            [sys.executable, "-P", reaper.__file__],
+        self._traced = time.monotonic()
+        self._undertaker = subprocess.Popen(
+            [sys.executable, "-S", "-P", "-c", _UNDERTAKER],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -105,39 +106,87 @@ class Children(dict[str, Child]):
 
     def start(self, entry: Entry) -> None:
         child = self[entry.name] = Child(entry)
-        self._note(child.popen.pid, child.family[0].create_time())
+        with suppress(psutil.Error):  # only Linux still shows one that has exited at once
+            self._adopt(child, psutil.Process(child.popen.pid))
+        threading.Thread(target=lambda: self._exits.put(child.popen.wait()), daemon=True).start()
 
-        def wait() -> None:
-            child.popen.wait()
-            self.events.put(child)
+    def wait(self, seconds: float) -> None:
+        """Or until one exits."""
+        with suppress(queue.Empty):
+            self._exits.get(timeout=seconds)
 
-        threading.Thread(target=wait, daemon=True).start()
-
-    def trace(self, child: Child) -> None:
-        """Note its descendants while they can be found: one may leave the group and be orphaned."""
-        known = child.family
-        with suppress(psutil.Error):
-            for process in known[0].children(recursive=True) if child.status is None else ():
-                if process not in known:
-                    known.append(process)
-                    self._note(process.pid, process.create_time())
-        for process in known[1:]:
-            if not is_alive(process):
-                known.remove(process)
-                self._note(process.pid, 0)
-        if child.status is not None and self._born[known[0].pid] and not _has_group(known[0].pid):
-            self._note(known[0].pid, 0)  # in a long run, its id may go to a stranger
+    def trace(self, children: list[Child]) -> None:
+        """Note descendants while they can be found: one may leave the group and be orphaned."""
+        if time.monotonic() - self._traced < _TRACE_SECONDS:
+            return
+        self._traced = time.monotonic()
+        for child in children:
+            if child.status is None:
+                with suppress(psutil.Error):
+                    for process in psutil.Process(child.popen.pid).children(recursive=True):
+                        self._adopt(child, process)
+            for process in list(child.family):
+                if not is_alive(process) and not _has_group(process.pid):
+                    child.family.remove(process)
+                    self._note(process.pid, 0)  # in a long run, its id may go to a stranger
 
     def end(self) -> None:
-        reaper.end({pid: born for pid, born in self._born.items() if born})
+        end_processes(self._born)
         for child in self.values():
             with suppress(subprocess.TimeoutExpired):
                 child.popen.wait(5)
-        self._reaper.kill()
-        self._reaper.communicate()
+        self._undertaker.kill()
+        self._undertaker.communicate()
+
+    def _adopt(self, child: Child, process: psutil.Process) -> None:
+        if process not in child.family:
+            child.family.append(process)
+            self._note(process.pid, process.create_time())
 
     def _note(self, pid: int, born: float) -> None:
         self._born[pid] = born
-        assert self._reaper.stdin is not None
+        assert self._undertaker.stdin is not None
         with suppress(OSError):
-            self._reaper.stdin.write(f"{pid} {born}\n".encode())
+            self._undertaker.stdin.write(f"{pid} {born}\n".encode())
+
+
+def end_processes(started: dict[int, float]) -> None:
+    """With all that they started. `started` has each one's creation time, or 0 to spare it."""
+    started = {pid: born for pid, born in started.items() if born}
+
+    def living() -> list[psutil.Process]:
+        return list(filter(None, map(find_process, started, started.values())))
+
+    for process in living():
+        with suppress(psutil.Error):
+            started |= {one.pid: one.create_time() for one in process.children(recursive=True)}
+    for process in living():
+        with suppress(psutil.Error):
+            process.terminate()
+            process.resume()
+    deadline = time.monotonic() + 1
+    while living() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    if sys.platform != "win32":
+        for pid, born in started.items():
+            with suppress(OSError):
+                if not _is_reused(pid, born):  # a group outlives its leader, and keeps its id
+                    os.killpg(pid, signal.SIGKILL)
+    for process in living():
+        with suppress(psutil.Error):
+            process.kill()
+
+
+def _is_reused(pid: int, born: float) -> bool:
+    try:
+        return bool(abs(psutil.Process(pid).create_time() - born) >= 2)
+    except psutil.Error:
+        return False
+
+
+def _has_group(leader: int) -> bool:
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(leader, 0)
+            return True
+    return False

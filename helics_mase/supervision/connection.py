@@ -21,7 +21,7 @@ def broker_options(manifest: Manifest) -> str:
 
 
 def _shared(manifest: Manifest) -> str:
-    # HELICS's own time-out names nobody, so it comes after the watchdog's.
+    # HELICS's own time-out names nobody, so it comes after the watcher's.
     timeout = round(max(manifest.stall_seconds, manifest.start_seconds)) + 30
     key = f" --brokerkey={manifest.broker_key}" if manifest.broker_key else ""
     return f"--local_interface={manifest.address} --timeout={timeout}s{key}"

@@ -49,6 +49,7 @@ def _entry(name: str, line: str, directory: Path, extra: dict[str, str], logs: P
     # As if our environment were activated, so that `python` has `helics`.
     path = [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), os.getenv("PATH", "")]
     environment = {**os.environ, "PATH": os.pathsep.join(path), "PYTHONUNBUFFERED": "1"}
+    environment.setdefault("PYTHONIOENCODING", "utf-8:backslashreplace")  # as the logs are read
     environment |= {key: str(value) for key, value in extra.items()}
     program, *arguments = shlex.split(line)
     if not directory.is_dir():

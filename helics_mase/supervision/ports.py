@@ -5,6 +5,8 @@ from __future__ import annotations
 import errno
 import secrets
 import socket
+import threading
+import time
 
 from helics_mase.errors import RunError
 from helics_mase.federates.manifest import Manifest
@@ -12,6 +14,7 @@ from helics_mase.federates.manifest import Manifest
 # Below the ports that systems hand to outgoing connections, and clear of HELICS's defaults.
 _RANGE = range(10_000, 23_000)
 _LOOPBACK = "127.0.0.1"
+_PROBE_SECONDS = 10.0  # Windows takes about 2 s to report a refusal
 
 
 def free_port(federates: int = 8) -> int:
@@ -47,13 +50,26 @@ def core_port(manifest: Manifest) -> int | None:
         return int(probe.getsockname()[1])
 
 
-def is_listening(address: str, port: int) -> bool | None:
-    """None where there is no answer either way."""
-    try:
-        socket.create_connection((address, port), timeout=1.0).close()
-    except OSError as error:
-        return False if isinstance(error, ConnectionRefusedError) else None
-    return True
+class PortProbe:
+    """Follows a port from a thread. It stays connected, so it costs nothing until the port closes.
+
+    A host that is cut off gives no answer either way.
+    """
+
+    def __init__(self, address: str, port: int) -> None:
+        self.has_listened = self.has_closed = False
+        threading.Thread(target=self._follow, args=[address, port], daemon=True).start()
+
+    def _follow(self, address: str, port: int) -> None:
+        while not self.has_closed:
+            try:
+                with socket.create_connection((address, port), _PROBE_SECONDS) as connection:
+                    self.has_listened = True
+                    while connection.recv(4096):
+                        pass
+            except OSError as error:
+                self.has_closed = self.has_listened and isinstance(error, ConnectionRefusedError)
+            time.sleep(0.05)
 
 
 def _bind_error(port: int, address: str = _LOOPBACK) -> OSError | None:

@@ -18,9 +18,10 @@ from helics_mase.federates.helics import HelicsError
 from helics_mase.federates.link import Acting
 from helics_mase.federates.manifest import Manifest
 from helics_mase.supervision.inputs import check_current
-from helics_mase.supervision.ports import core_port, is_listening
+from helics_mase.supervision.ports import core_port
+from helics_mase.supervision.siblings import Siblings
 from helics_mase.supervision.state import BROKER, SUPERVISOR, OwnRecord, State
-from helics_mase.supervision.watchdog import Watchdog, start_note
+from helics_mase.supervision.watcher import INTERRUPTED, POLL_SECONDS, Watcher
 
 
 def run_process(name: str, manifest: Manifest) -> NoReturn:
@@ -38,27 +39,34 @@ def run_process(name: str, manifest: Manifest) -> NoReturn:
 
 class _Process:
     def __init__(self, name: str, manifest: Manifest) -> None:
-        self._name, self._manifest, self._state = name, manifest, State(manifest.folder)
-        self._state.refuse_second_run([name, SUPERVISOR])
-        self._record = OwnRecord(self._state, name)
-        self._dog = Watchdog(name, manifest, self._state, self._record)
+        self._name, self._manifest, state = name, manifest, State(manifest.folder)
+        state.refuse_second_run([name, SUPERVISOR])
+        self._record = OwnRecord(state, name)
         self._acting: Acting | None = None
         self._abort: Callable[[str], None] | None = None
-        self._clock: Callable[[], float] = lambda: 0.0
         self._ending = threading.Lock()  # never released: the first thread to take it exits
-        self._dog.start(lambda: self._clock(), self.stop)
+        self._watcher = Watcher(manifest, state, self._record, lambda s: _say(f"Warning: {s}"))
+        others = [other for other in (BROKER, *manifest.processes) if other != name]
+        siblings = self._watcher.siblings = Siblings(state, others)
+        threading.Thread(target=self._watch, args=[siblings], daemon=True).start()
+
+    def _watch(self, siblings: Siblings) -> NoReturn:
+        cause = ""
+        while not cause:
+            cause = INTERRUPTED if siblings.told_to_stop(POLL_SECONDS) else self._watcher.look()
+        self.stop(self._watcher.known_cause() or cause)
 
     def be_broker(self) -> None:
         from helics_mase.supervision.broker import Broker
-        from helics_mase.supervision.referee import Referee
 
         check_current(self._manifest)
         broker = Broker(self._manifest)
-        referee = Referee(broker, self._manifest, self._state, self._record, self._dog)
-        self._abort, self._clock = broker.abort, lambda: referee.time
         self._record.update(phase="running")
-        if cause := referee.follow():
-            self.stop(self._dog.known_cause() or cause)
+        self._abort, self._watcher.broker = broker.abort, broker
+        while not broker.has_ended(60):
+            pass
+        if cause := self._watcher.brokers_last_error(broker):
+            self.stop(self._watcher.known_cause() or cause)
 
     def be_federate(self) -> None:
         gc.disable()  # imports make many objects and no garbage
@@ -67,38 +75,26 @@ class _Process:
         if not self._manifest.broker_here:
             check_current(self._manifest)
         link = HelicsLink(self._name, self._manifest)
-        self._abort, self._clock = link.abort, lambda: link.time
+        self._abort, self._watcher.clock = link.abort, lambda: link.time
         acting = roles.start(link, self._manifest)
         next(acting)
         gc.freeze()
         gc.enable()
-        self._await_broker()
+        if cause := self._watcher.await_broker():
+            self.stop(cause)
         link.join(core_port(self._manifest))
         self._acting = acting
         self._record.update(phase="running")
         for moment in acting:
             link.advance(moment)
-        if not self._ending.locked():  # or the watchdog has closed the generator
+        if not self._ending.locked():  # or the watching thread has closed the generator
             self._record.update(phase="done")
             link.leave()
-
-    def _await_broker(self) -> None:
-        """Ours says when it accepts. Whatever else listens on its port is a stranger's."""
-        manifest = self._manifest
-        while self._dog.idle <= manifest.start_seconds:
-            if manifest.broker_here:
-                if (broker := self._state.read(BROKER)) and broker.phase == "running":
-                    return
-            elif is_listening(manifest.broker_address, manifest.port):
-                return
-            time.sleep(0.02 if manifest.broker_here else 0.1)
-        place = f"{manifest.broker_address}:{manifest.port}"
-        self.stop(f"the broker at {place} never started {start_note(manifest)}")
 
     def await_cause(self) -> str:
         """HELICS tells a victim little. The broker is about to find out more."""
         deadline = time.monotonic() + self._manifest.broker_here
-        while not (cause := self._dog.known_cause()) and time.monotonic() < deadline:
+        while not (cause := self._watcher.known_cause()) and time.monotonic() < deadline:
             time.sleep(0.02)
         return cause
 
@@ -108,7 +104,7 @@ class _Process:
         _exit(0)
 
     def fail(self, error: Exception) -> NoReturn:
-        if earlier := self._dog.known_cause():  # and this error only follows from it
+        if earlier := self._watcher.known_cause():  # and this error only follows from it
             self.stop(earlier)
         self._ending.acquire()
         if self._name != BROKER:

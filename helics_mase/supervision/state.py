@@ -1,4 +1,4 @@
-"""`.state/`: a small record for each of our processes, which the others on its host read.
+"""`.state/`: the folder's locks, and a small record of each of our processes for the others here.
 
 It works when HELICS does not: before a federate has joined, and after one has died.
 """
@@ -10,7 +10,8 @@ import os
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -22,7 +23,6 @@ from helics_mase.results.folder import write_failure
 
 STATE = ".state"
 BROKER, SUPERVISOR = "broker", "supervisor"
-INTERRUPTED = "the run was interrupted"
 _SIZE = 8192  # bytes. Written in place, a record can still say that the disk is full.
 _LONGEST_CAUSE = 1000
 
@@ -42,11 +42,7 @@ class Record:
 
     def process(self) -> psutil.Process | None:
         """The process, while it lives."""
-        with suppress(psutil.Error):
-            process = psutil.Process(self.pid)
-            if abs(process.create_time() - self.born) < 2 and is_alive(process):
-                return process
-        return None
+        return find_process(self.pid, self.born)
 
 
 class State:
@@ -78,7 +74,7 @@ class State:
         ancestors = {process.pid for process in psutil.Process().parents()} | {os.getpid()}
         for record in map(self.read, names):
             if record and record.pid not in ancestors and record.process():
-                raise already_running(self.folder.parent, f" (process {record.pid})")
+                raise _already_running(self.folder.parent, f" (process {record.pid})")
 
 
 class OwnRecord:
@@ -97,8 +93,9 @@ class OwnRecord:
     def update(self, **fields: Any) -> None:
         fields = {k: v[:_LONGEST_CAUSE] if isinstance(v, str) else v for k, v in fields.items()}
         with self._lock, suppress(OSError):
-            self.now = replace(self.now, **fields)
-            self._write()
+            before, self.now = self.now, replace(self.now, **fields)
+            if self.now != before:
+                self._write()
 
     def close(self) -> None:
         self._file.close()
@@ -109,13 +106,53 @@ class OwnRecord:
         self._file.write(text.encode(errors="backslashreplace").ljust(_SIZE))
 
 
-def already_running(folder: Path, detail: str = "") -> RunError:
+@contextmanager
+def locked(folder: Path, purpose: str, wait: bool) -> Iterator[None]:
+    """The system releases it when its holder dies. Importing `filelock` would delay each launch."""
+    try:
+        (folder / STATE).mkdir(exist_ok=True)
+        file = (folder / STATE / f"{purpose}.lock").open("ab")
+    except OSError as error:
+        raise write_failure(folder, "write in the folder", error) from None
+    with file:
+        while not _take_lock(file.fileno()):
+            if not wait:
+                raise _already_running(folder)
+            time.sleep(0.05)
+        yield
+
+
+def _take_lock(descriptor: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
+
+
+def _already_running(folder: Path, detail: str = "") -> RunError:
     return RunError(f"{folder} is already running{detail}; wait for it, or use another folder")
 
 
+def find_process(pid: int, born: float) -> psutil.Process | None:
+    """None if it has ended, even if its id has been used again, and for a `born` of 0."""
+    with suppress(psutil.Error):
+        process = psutil.Process(pid)
+        if born and abs(process.create_time() - born) < 2 and is_alive(process):
+            return process
+    return None
+
+
 def is_alive(process: psutil.Process) -> bool:
-    try:
-        return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+    try:  # Windows has no zombies, and reads its whole table of processes for a status
+        return process.is_running() and (psutil.WINDOWS or process.status() != psutil.STATUS_ZOMBIE)
     except psutil.Error:
         return False
 
