@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-from helics_mase.errors import InputError, MaseError, RunError, unknown
+from helics_mase.errors import FederateError, InputError, MaseError, RunError, unknown
 from helics_mase.federates import roles
 from helics_mase.federates.helics import HelicsError
 from helics_mase.federates.link import Acting
@@ -76,6 +76,8 @@ class _Process:
             check_current(self._manifest)
         link = HelicsLink(self._name, self._manifest)
         self._abort, self._watcher.clock = link.abort, lambda: link.time
+        if self._name not in self._manifest.areas:
+            self._watcher.steps_a_wake = self._manifest.look_ahead
         acting = roles.start(link, self._manifest)
         next(acting)
         gc.freeze()
@@ -114,7 +116,7 @@ class _Process:
                 error = stale
         expected = isinstance(error, MaseError | OSError)
         detail = str(error) if expected else f"{type(error).__name__}: {error}"
-        cause = f"{self._name} failed: {detail}"
+        cause = detail if isinstance(error, FederateError) else f"{self._name} failed: {detail}"
         self._record.update(phase="failed", cause=cause)
         _say(("" if expected else "".join(traceback.format_exception(error))) + f"Error: {cause}")
         self._close(cause, tell=True)

@@ -42,12 +42,15 @@ class Watcher:
     ) -> None:
         # The evidence, which the process fills in as it gets it.
         self.clock: Callable[[], float] | None = None  # a federate's simulated time
+        self.steps_a_wake = 1  # for which that clock may stand still while all is well
         self.siblings: Siblings | None = None
         self.broker: Broker | None = None
         self.children: dict[str, Child] = {}
 
         self._manifest, self._state, self._record, self._warn = manifest, state, record, warn
         self._ours = [BROKER] * manifest.broker_here + manifest.processes
+        # The grid and the meters may run ahead, so the areas' time is the federation's.
+        self._timekeepers = sorted(manifest.processes, key=lambda name: name not in manifest.areas)
         self._expected = manifest.processes + manifest.foreign
         self._broker_name = f"the broker at {manifest.broker_address}:{manifest.port}"
         self._broker_port: PortProbe | None = None  # of a broker that keeps no record here
@@ -202,7 +205,8 @@ class Watcher:
         if self._record.now.phase == "starting":
             late = self._idle > self._manifest.start_seconds + _GRACE_SECONDS
             return f"not every federate has joined {self._broker_name} {self._start_note}" * late
-        if self._idle <= (limit := self._step_limit()) + _GRACE_SECONDS:
+        limit = self._step_limit() * self.steps_a_wake
+        if self._idle <= limit + _GRACE_SECONDS:
             return ""
         silence = f"no word from {self._broker_name}"
         return f"no progress for {limit:g} s at time {self.time:.0f}, and {silence}"
@@ -237,12 +241,12 @@ class Watcher:
 
     def _time_of_ours(self) -> float:
         """From a record if there is one here, since a question costs the federation more."""
-        for record in map(self._state.read, self._manifest.processes):
+        for record in map(self._state.read, self._timekeepers):
             if record and record.phase != "done":
                 return record.time
         if not self.broker:
             return 0.0
-        ours = [name for name in self.broker.present if name in self._ours]
+        ours = [name for name in self._timekeepers if name in self.broker.present]
         return max(self.broker.granted(ours[:1]).values(), default=0.0)
 
     def _ask(self, broker: Broker) -> None:
