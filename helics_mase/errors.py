@@ -54,6 +54,10 @@ class ConvergenceError(RunError):
     """A power flow or an estimate did not converge."""
 
 
+class FileInUse(RunError):
+    """Another program holds an output file. The message says where its new content is."""
+
+
 class HelicsError(RunError):
     """HELICS refused a call, most often because the federation has ended for another cause."""
 

@@ -20,6 +20,7 @@ from helics_mase.estimation.estimator import solve_at_ratings
 from helics_mase.federates.manifest import Manifest, MessageFaults
 from helics_mase.federates.models import AreaModel, Feed, OperatorModel
 from helics_mase.federates.sources import model_name
+from helics_mase.feeders import catalog
 from helics_mase.network.areas import Partition, partition
 from helics_mase.network.reader import read_network
 from helics_mase.results.description import RunDescription, describe
@@ -130,6 +131,15 @@ def _describe(
         raise scenario.error(error.cause, "results", "watch") from None
 
 
+def _without_roots(inputs: dict[str, str], folder: Path) -> dict[str, str]:
+    """Files by their way from the folder. A named feeder is elsewhere on each machine."""
+    return {
+        folders.between(folder, folder / name) if Path(name).is_absolute() else name: digest
+        for name, digest in inputs.items()
+        if not catalog.holds(folder / name)
+    }
+
+
 def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: int) -> Manifest:
     federation, settings = scenario.federation, scenario.estimator
     if scenario.replay is not None:
@@ -140,7 +150,7 @@ def _manifest(scenario: Scenario, folder: Path, inputs: dict[str, str], steps: i
         folder=folder,
         home=".",
         identity=hashlib.sha256(json.dumps(list(inputs.values())).encode()).hexdigest()[:12],
-        inputs=inputs,
+        inputs=_without_roots(inputs, folder) if federation.portable else inputs,
         readings_from="grid" if scenario.simulated else "replay" if scenario.replay else "sources",
         steps=steps,
         step_seconds=scenario.step_seconds,

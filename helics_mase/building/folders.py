@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -74,3 +75,11 @@ def write(scenario: Scenario, host_folder: HostFolder, models: dict[str, Any]) -
         write_json(manifest.config(name), config)
     write_json(manifest.folder / RUNNER, runner_file(scenario, host_folder))
     manifest.save()
+
+
+def between(start: Path, target: Path) -> str:
+    """The relative path from one to the other, if there is one."""
+    try:
+        return Path(os.path.relpath(target.resolve(), start.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return target.resolve().as_posix()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import json
-import os
 import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from helics_mase.building.folders import between
 from helics_mase.building.hosts import JOINED
 from helics_mase.building.runner import is_our_entry, is_our_runner
 from helics_mase.errors import InputError, MaseWarning
@@ -86,11 +86,11 @@ def check_fit(theirs: Theirs, manifest: Manifest) -> None:
 def write_entries(theirs: Theirs, folder: Path, runner: dict[str, Any]) -> None:
     """`runner` is that of `joined/`."""
     entries = [
-        entry | {"directory": _between(theirs.path.parent, folder / JOINED / entry["directory"])}
+        entry | {"directory": between(theirs.path.parent, folder / JOINED / entry["directory"])}
         for entry in runner["federates"]
     ]
     write_json(theirs.ours_path, runner | {"federates": entries})
-    write_json(folder / _MEMO, {"federation": _between(folder, theirs.path)})
+    write_json(folder / _MEMO, {"federation": between(folder, theirs.path)})
 
 
 def advice(theirs: Theirs, manifest: Manifest) -> str:
@@ -99,10 +99,3 @@ def advice(theirs: Theirs, manifest: Manifest) -> str:
     if theirs.automatic_broker:
         counting = f"that adds {count} to the broker's count, which `helics run` makes itself"
     return f"Copy the entries of {theirs.ours_path} into {theirs.path}; {counting}"
-
-
-def _between(start: Path, target: Path) -> str:
-    try:
-        return Path(os.path.relpath(target.resolve(), start.resolve())).as_posix()
-    except ValueError:  # on another drive
-        return target.resolve().as_posix()

@@ -21,9 +21,7 @@ def runner_file(scenario: Scenario, host_folder: HostFolder) -> dict[str, Any]:
     """The broker is an entry of its own: the runner's automatic one takes no options."""
     manifest, portable = host_folder.manifest, scenario.federation.portable
     program = "helics-mase federate"
-    if not (
-        portable or host_folder.travels
-    ):  # then it also works without the environment activated
+    if not (portable or host_folder.travels):  # then the environment need not be activated
         program = f"{shlex.quote(sys.executable)} -m helics_mase federate"
     options = " --prepare" * (portable and host_folder.is_whole)
     entries = [
@@ -34,7 +32,7 @@ def runner_file(scenario: Scenario, host_folder: HostFolder) -> dict[str, Any]:
         {
             "name": other.name,
             "directory": host_folder.from_here(other.directory),
-            "exec": other.exec,
+            "exec": other.command_line,
             "env": _environment(manifest),
         }
         for other in scenario.federate

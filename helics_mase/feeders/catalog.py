@@ -74,6 +74,11 @@ def get(name: str, source: str | Path | None = None) -> Path:
     return path
 
 
+def holds(path: Path) -> bool:
+    """Whether it is one of the named feeders' and profiles' own files, which never change."""
+    return any(map(path.resolve().is_relative_to, (_bundled_folder(), cache.folder())))
+
+
 def licence(name: str) -> str:
     """Whose a named feeder or profile is, and on what terms."""
     entry = ENTRIES[name.lower()]

@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 import errno
+import itertools
 import os
 import re
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from helics_mase.errors import InputError, MaseError, RunError
+from helics_mase.errors import FileInUse, InputError, MaseError, RunError
 
 # Apostrophes already in front count too, so that `uncell` always knows to remove exactly one.
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[-+=@＝＋－＠])")
 _NUMBER = re.compile(r"[-+](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')  # some spreadsheets split at semicolons and tabs too
 _NO_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+_RETRY_SECONDS = (
+    0.02,
+    0.1,
+    0.3,
+    0.6,
+)  # on Windows a reader or a virus scanner holds a file briefly
 
 
 def cell(text: str) -> str:
@@ -34,14 +42,18 @@ def uncell(text: str) -> str:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str], binary: bool = False) -> Iterator[IO[Any]]:
+def replacing(
+    path: str | os.PathLike[str], binary: bool = False, expendable: bool = False
+) -> Iterator[IO[Any]]:
     """Yield a stream whose content replaces `path` only if the block ends without an error.
 
-    Text is UTF-8 with line feeds. Devices and pipes are written to directly.
+    Text is UTF-8 with line feeds. Devices and pipes are written to directly. If another program
+    holds `path`, the content gets a `spare_name` and `FileInUse` is raised, unless it is
+    `expendable`.
     """
     path = Path(path)
     failure: type[MaseError] = InputError  # until the file is open, the path is at fault
-    partial = None
+    partial, in_use = None, []
     try:
         if _is_stream(path):
             stream = _open(path, "a", binary)
@@ -55,6 +67,8 @@ def replacing(path: str | os.PathLike[str], binary: bool = False) -> Iterator[IO
         failure = RunError
         try:
             yield stream
+        except FileInUse as error:  # another output of the block, which has done its work
+            in_use.append(str(error))
         except BaseException:
             with suppress(OSError):  # the first error is the one to report
                 stream.close()
@@ -63,7 +77,11 @@ def replacing(path: str | os.PathLike[str], binary: bool = False) -> Iterator[IO
         if partial:
             with suppress(OSError):
                 shutil.copymode(target, partial)
-            partial.replace(target)
+            if (
+                not _replace(partial, target, () if expendable else _RETRY_SECONDS)
+                and not expendable
+            ):
+                in_use.append(in_use_note(path, partial.rename(spare_name(target))))
     except OSError as error:
         if failure is RunError and error.filename not in (None, str(partial)):
             raise  # about another file that the block used
@@ -77,6 +95,32 @@ def replacing(path: str | os.PathLike[str], binary: bool = False) -> Iterator[IO
         if partial:
             with suppress(OSError):
                 partial.unlink()
+    if in_use:
+        raise FileInUse("\n".join(in_use))
+
+
+def spare_name(path: Path) -> Path:
+    """`a.new.csv` for `a.csv`, or `a.new2.csv` if that is taken."""
+    suffix = "".join(path.suffixes[-2:]) if path.suffix == ".gz" else path.suffix
+    stem = path.name.removesuffix(suffix)
+    numbers = itertools.chain([""], itertools.count(2))
+    names = (path.with_name(f"{stem}.new{number}{suffix}") for number in numbers)
+    return next(name for name in names if not os.path.lexists(name))
+
+
+def in_use_note(path: Path, spare: Path) -> str:
+    return (
+        f"{path}: another program, such as Excel, has it open; the new content is in {spare.name}"
+    )
+
+
+def _replace(partial: Path, target: Path, pauses: tuple[float, ...]) -> bool:
+    for pause in (0.0, *pauses):
+        time.sleep(pause)
+        with suppress(PermissionError):  # Windows's answer while the target is open
+            partial.replace(target)
+            return True
+    return False
 
 
 def _is_stream(path: Path) -> bool:

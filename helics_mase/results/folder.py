@@ -6,6 +6,7 @@ import errno
 import json
 import math
 import os
+import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,8 +47,8 @@ def blank_summary() -> Summary:
     }
 
 
-def write_summary(folder: Path, summary: Summary) -> None:
-    with replacing(folder / SUMMARY) as stream:
+def write_summary(folder: Path, summary: Summary, expendable: bool = False) -> None:
+    with replacing(folder / SUMMARY, expendable=expendable) as stream:
         stream.write(json.dumps(_without_nan(summary), indent=2, allow_nan=False) + "\n")
 
 
@@ -74,7 +75,13 @@ def keep_earlier(results_folder: str | os.PathLike[str]) -> Path | None:
             return None
         siblings = (path.name.rpartition(".") for path in folder.parent.iterdir())
         taken = [int(end) for stem, _, end in siblings if stem == folder.name and end.isdecimal()]
-        return folder.rename(folder.with_name(f"{folder.name}.{max(taken, default=0) + 1}"))
+        earlier = folder.with_name(f"{folder.name}.{max(taken, default=0) + 1}")
+        try:
+            folder.rename(earlier)
+        except PermissionError:  # Windows renames no folder in which a file is open
+            shutil.copytree(folder, earlier, symlinks=True)
+            shutil.rmtree(folder.resolve(), ignore_errors=True)
+        return earlier
     except OSError as error:
         raise write_failure(folder, "move the earlier results aside", error) from None
 

@@ -70,6 +70,7 @@ class Results:
             raise InputError(f"the run has recorded no step{why}", self.folder)
 
     def _table(self, name: str, expected: list[str]) -> dict[str, Floats]:
+        name = Path(self.summary.get("moved_tables", {}).get(name, name)).name
         columns = read_numbers(self.folder / name, self.summary["steps"])
         for column in expected:
             if column not in columns:

@@ -56,6 +56,8 @@ class Recorder:
         self._model = GrowingTable(
             self._folder / files.MODEL, ["time", "kind", "location", "value", "sigma"]
         )
+        tables = self._scores, self._watched, self._rejected, self._model
+        self._tables = {table.name: table for table in tables}
         self._unsaved: Snapshot | None = None
         self._recorded_at = math.nan
         self._flushed_at = -math.inf
@@ -64,7 +66,7 @@ class Recorder:
         if earlier := keep_earlier(self._folder):
             warnings.warn(f"the earlier results are now in {earlier}", MaseWarning, stacklevel=2)
         try:
-            (self._folder / files.SNAPSHOTS).mkdir(parents=True)
+            (self._folder / files.SNAPSHOTS).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise files.write_failure(self._folder, "make the results folder", error) from None
         store.save(self._folder / files.DESCRIPTION, self._run)
@@ -127,10 +129,10 @@ class Recorder:
         if error is None:
             self._save_snapshot()
             self._write_limits()
-            self._flush(complete=self._tally.steps >= self._run.steps)
+            self._flush(last=True, complete=self._tally.steps >= self._run.steps)
             return
         # Keep what can be kept. The run's own error is the one to report.
-        for write in (self._flush, self._save_snapshot, self._write_limits):
+        for write in (lambda: self._flush(last=True), self._save_snapshot, self._write_limits):
             with suppress(MaseError):
                 write()
         mark_failed(self._folder, _cause(error))
@@ -161,15 +163,17 @@ class Recorder:
         violations = self._tally.estimated
         for node in violations.likely_outside() + violations.possibly_outside():
             table.add(node.values())
-        table.flush()
+        table.flush(last=True)
 
-    def _flush(self, complete: bool = False) -> None:
+    def _flush(self, last: bool = False, complete: bool = False) -> None:
         # The summary goes last, so that it never counts a step that the tables lack.
-        for table in (self._scores, self._watched, self._rejected, self._model):
-            table.flush()
-        steps = min(self._scores.rows, self._watched.rows)  # an interrupt can split a step
+        for table in self._tables.values():
+            table.flush(last)
+        steps = max(min(self._scores.rows, self._watched.rows), 0)  # an interrupt can split a step
         summary = self._tally.summary() | {"complete": complete, "steps": steps}
-        files.write_summary(self._folder, summary)
+        if moved := {name: t.name for name, t in self._tables.items() if t.name != name}:
+            summary["moved_tables"] = moved
+        files.write_summary(self._folder, summary, expendable=not last)
 
 
 def _cause(error: BaseException) -> str:

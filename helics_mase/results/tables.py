@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import os
+import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -12,13 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from helics_mase.arrays import Floats
-from helics_mase.errors import InputError
-from helics_mase.files.output import cell
+from helics_mase.errors import InputError, warn
+from helics_mase.files.output import cell, in_use_note, spare_name
 from helics_mase.results.folder import write_failure
 
 
 class GrowingTable:
-    """Rows wait in memory, so that only whole rows reach the file."""
+    """Rows wait in memory, so that only whole rows reach the file, and none while Excel has it."""
 
     def __init__(self, path: Path, columns: Iterable[str]) -> None:
         self._path = path
@@ -34,14 +35,24 @@ class GrowingTable:
         cells = (cell(v) if isinstance(v, str) else f"{v:.12g}".replace("nan", "") for v in values)
         self._waiting.append(",".join(cells) + "\n")
 
-    def flush(self) -> None:
+    def flush(self, last: bool = False) -> None:
+        """If the file is still in use at the `last`, the whole table gets a spare name."""
         if not self._waiting:
             return
         data = "".join(self._waiting).encode(errors="replace")
         try:
-            with self._path.open("ab") as stream:
-                stream.truncate(self._bytes)  # drop what an interrupted flush left
-                stream.write(data)
+            try:
+                self._append(data)
+            except PermissionError:
+                if not self._path.exists():
+                    raise
+                if not last:
+                    return
+                held, self._path = self._path, spare_name(self._path)
+                if self._bytes:
+                    shutil.copyfile(held, self._path)
+                self._append(data)
+                warn(in_use_note(held, self._path))
         except OSError as error:
             with suppress(OSError):
                 os.truncate(self._path, self._bytes)
@@ -49,6 +60,15 @@ class GrowingTable:
         self._bytes += len(data)
         self.rows += len(self._waiting)
         self._waiting = []
+
+    @property
+    def name(self) -> str:
+        return self._path.name
+
+    def _append(self, data: bytes) -> None:
+        with self._path.open("ab") as stream:
+            stream.truncate(self._bytes)  # drop what an interrupted flush left
+            stream.write(data)
 
 
 def read_numbers(path: Path, rows: int) -> dict[str, Floats]:

@@ -172,7 +172,7 @@ def _federates(scenario: Scenario) -> None:
             cause = f"the name {name!r} is kept for helics-mase's own federates"
             raise scenario.error(cause, "federate", row, "name")
         try:
-            shlex.split(scenario.federate[row].exec)
+            shlex.split(scenario.federate[row].command_line)
         except ValueError as error:
             cause = f"exec cannot be split into words: {str(error).lower()}"
             raise scenario.error(cause, "federate", row, "exec") from None

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import re
+import shlex
 from typing import Literal
 
 from helics_mase.scenario.table import Kind, Period, Positive, Seconds, Share, Table, Text, key
 
 SKIP = "-"  # in a source's locations, a value that is not used
+_QUOTED_OR_ESCAPED = re.compile(r"""'[^']*'|"(?:\\.|[^"\\])*"|\\\W""")
+_QUOTED_SHARE = re.compile(r'"\\\\\w[^"\\]*\\\w')  # "\\server\share"
 Unit = Literal[
     "pu", "V", "kV", "deg", "rad", "W", "kW", "MW", "var", "kvar", "Mvar", "VA", "kVA", "A", "step"
 ]
@@ -34,6 +38,18 @@ class Federate(Table):
     exec: Text = key("The command that starts it, without a shell.")
     directory: Text = key("Where the command runs.", ".")
     host: Text | None = key("The `[[host]]` that runs it.", None)
+
+    @property
+    def command_line(self) -> str:
+        """`exec` for `helics run`, which splits it as a POSIX shell does, on Windows too.
+
+        A backslash that would vanish shows a Windows path, and then every one is kept.
+        """
+        if "\\" in _QUOTED_OR_ESCAPED.sub("", self.exec) or _QUOTED_SHARE.search(self.exec):
+            words = shlex.shlex(self.exec, posix=True)
+            words.whitespace_split, words.commenters, words.escape = True, "", ""
+            return shlex.join(words)
+        return self.exec
 
 
 class Control(Table):
