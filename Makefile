@@ -3,13 +3,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+# Enough of the tests to reach every library: SciPy, Numba, OpenDSS, HELICS, OEDISI and the rest.
+QUICK := tests/test_compatibility.py tests/files tests/oedisi tests/scenario \
+	tests/network/test_mesh.py tests/results/test_report.py tests/exports/test_exports.py \
+	tests/analysis/test_estimate_outputs.py tests/analysis/test_study.py
+
+.PHONY: demo test test-lowest lint benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/helics-mase demo
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# On the lowest version of each dependency that setup.cfg allows. Those need Python 3.11.
+test-lowest: $(VENV)-lowest/.installed
+	NUMBA_CACHE_DIR=$(abspath $(VENV))-lowest/numba $(VENV)-lowest/bin/python -m pytest -n 2 --dist loadfile $(QUICK)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -23,4 +32,10 @@ benchmark: $(VENV)/.installed
 $(VENV)/.installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
+	touch $@
+
+$(VENV)-lowest/.installed: setup.cfg .ci/lowest.py
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) .ci/lowest.py > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet -c $(@D)/constraints.txt -e '.[test]'
 	touch $@

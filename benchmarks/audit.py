@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-WORLDS = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "audit_worlds.py"))
+WORLDS = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "support" / "audit_worlds.py"))
 PLAIN = WORLDS["World"]()
 HARD = replace(
     PLAIN,

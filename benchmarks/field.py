@@ -17,7 +17,7 @@ import numpy as np
 from helics_mase import Channels, Estimator, InputError, Settings, load_feeder
 from helics_mase.feeders.synth import write_feeder
 
-OWN_CASES = Path(__file__).parent.parent / "tests" / "cases"
+OWN_CASES = Path(__file__).parent.parent / "tests" / "data" / "cases"
 FEEDERS = {  # of the data folder's cases, which have no case.toml
     "ieee13": "IEEETestCases/13Bus/IEEE13Nodeckt.dss",
     "ieee123": "IEEETestCases/123Bus/IEEE123Master.dss",
@@ -189,7 +189,7 @@ def measure(folder):
     for name, cases in found.items():
         if not cases:
             yield f"{name}/", "skipped; set HELICS_MASE_DATA to the folder that holds it"
-    for group, cases in (found | {"tests/cases": cases_in(OWN_CASES)}).items():
+    for group, cases in (found | {"tests/data/cases": cases_in(OWN_CASES)}).items():
         for case in cases:
             name = f"{group}/{case.name}"
             yield from ((f"{name}, {what}", figure) for what, figure in command(case, folder))

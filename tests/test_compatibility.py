@@ -7,12 +7,10 @@ import shlex
 import shutil
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from running import edit_scenario, helics_run, mase
 
 import helics_mase
 from helics_mase import InputError, open_results
@@ -20,8 +18,10 @@ from helics_mase.federates.manifest import load_manifest
 from helics_mase.network import store
 from helics_mase.network.model import Network
 from helics_mase.supervision.ports import free_port
+from tests.support.paths import DATA
+from tests.support.running import edit_scenario, helics_run, mase
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = DATA / "released"
 PU = 1e-7
 
 

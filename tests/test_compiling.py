@@ -6,9 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from running import finish, mase, start
 
 import helics_mase
+from tests.support.paths import ROOT
+from tests.support.running import finish, mase, start
 
 posix = pytest.mark.skipif(os.name == "nt", reason="Windows finds the home without the environment")
 CALLER = """
@@ -110,7 +111,7 @@ def test_estimate_plots_and_the_feeder_cache_need_no_writable_install_or_home(tm
     shutil.copytree(source, package, ignore=shutil.ignore_patterns("__pycache__"))
     folder = without_home(tmp_path, package, env)
     (tmp_path / "readings.csv").write_text("kind,location,value\nv_pu,741.3.1,0.98\n")
-    feeder = Path(__file__).parents[1] / "feeders/ieee37/three_phase.dss"
+    feeder = ROOT / "feeders/ieee37/three_phase.dss"
     done = mase("estimate", feeder, "readings.csv", "--out", "estimate.csv", cwd=tmp_path, env=env)
     assert done.returncode == 0 and "compiled code" not in done.stderr, done.stderr
     assert list(folder.rglob("*.nbi"))

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from running import new_run
-from test_tracking import run
-from worlds import TINY
 
 import helics_mase
 from helics_mase.cli import main
+from tests.estimation.test_tracking import run
+from tests.support.paths import ROOT
+from tests.support.running import new_run
+from tests.support.worlds import TINY
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "federations" / "README.md"]
 
 
