@@ -74,12 +74,13 @@ def opendss_alone(folder, tuned):
 
     def one_by_one(power):
         for number, kw in enumerate(power[:, 0].tolist(), 1):
-            loads.idx, loads.kW = number, kw
+            loads.Idx(number)
+            loads.kW(kw)
 
     grid.step(1)
     if not tuned:
-        loads = engine.circuit.dss.ActiveCircuit.Loads
-        assert loads.Count == len(network.injections.names)
+        loads = engine.circuit.dss.Loads
+        assert loads.Count() == len(network.injections.names)
         engine.set_powers, engine.anticipate = one_by_one, lambda: None
     for name in ("set_powers", "anticipate", "solve"):
         setattr(engine, name, timed(getattr(engine, name)))

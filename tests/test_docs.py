@@ -15,7 +15,7 @@ from tests.support.paths import ROOT
 from tests.support.running import new_run
 from tests.support.worlds import TINY
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "federations" / "README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "federations" / "README.md"]
 
 
 def blocks(page, language):
@@ -45,7 +45,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 def test_the_example_readings_are_estimated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("readings.csv").write_text(blocks(ROOT / "docs" / "readings.md", "csv")[0])
+    Path("readings.csv").write_text(blocks(ROOT / "docs" / "reference" / "readings.md", "csv")[0])
     assert "Rejected" not in mase("helics-mase estimate ieee37 readings.csv --out voltages.csv")
 
 
@@ -72,7 +72,7 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 def test_the_readme_lists_every_page():
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"docs/{page.name}" not in readme] == []
+    assert [page for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in readme] == []
 
 
 def test_every_public_name_exists_and_is_described():

@@ -21,7 +21,7 @@ ESTIMATORS = tuple(method for method in METHODS if method != NO_METERS)
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """A study's set-up. `docs/planning.md` describes each field."""
+    """A study's set-up. `docs/guides/planning.md` describes each field."""
 
     feeder: str | os.PathLike[str]
     trials: int = 100

@@ -1,4 +1,4 @@
-"""What `inspect` finds out about a feeder. `docs/planning.md` describes each field."""
+"""What `inspect` finds out about a feeder. `docs/guides/planning.md` describes each field."""
 
 from __future__ import annotations
 

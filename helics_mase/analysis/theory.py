@@ -1,7 +1,7 @@
 """The paper's convergence theory (Appendix B), and the bounds that hold in its place.
 
 Distances are Euclidean, over the states. They are in kW and kvar for the paper's single step, and
-in sigmas for `step = "scaled"`. `docs/theory.md` has the derivations.
+in sigmas for `step = "scaled"`. `docs/method/theory.md` has the derivations.
 """
 
 from __future__ import annotations

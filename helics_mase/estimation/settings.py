@@ -11,7 +11,7 @@ from helics_mase.errors import InputError, unknown
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The `[estimator]` table of a scenario; `docs/scenario.md` describes each field."""
+    """The `[estimator]` table of a scenario; `docs/reference/scenario.md` describes each field."""
 
     model: Literal["auto", "exact", "field"] = "auto"
     method: Literal["gradient", "newton"] = "gradient"

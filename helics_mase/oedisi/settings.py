@@ -12,7 +12,7 @@ _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 class Parameters(BaseModel, frozen=True):
-    """The `algorithm_parameters`; `docs/oedisi.md` describes each."""
+    """The `algorithm_parameters`; `docs/guides/oedisi.md` describes each."""
 
     tol: _Positive = 5e-7
     base_power: _Positive | None = None  # `wls_federate`'s scaling, which nothing here needs

@@ -1,4 +1,4 @@
-"""`scenario.toml`: what to simulate, measure and estimate. `docs/scenario.md` lists its keys."""
+"""`scenario.toml`: what to simulate, measure and estimate."""
 
 from helics_mase.scenario.loader import FILE_NAME, load_scenario
 from helics_mase.scenario.schema import Scenario

@@ -11,8 +11,8 @@ from helics_mase.scenario.schema import FORMAT
 _TRACKING_SECONDS = 10  # up to this step length, one iteration a step keeps up with the loads
 
 _TEMPLATE = """\
-# A helics-mase scenario; docs/scenario.md lists every key. Paths are relative to this folder.
-# After editing, use `helics-mase run` or `helics-mase build`.
+# A helics-mase scenario; docs/reference/scenario.md lists every key.
+# Paths are relative to this folder. After editing, use `helics-mase run` or `helics-mase build`.
 format = {format}
 feeder = {feeder}
 areas = {areas}  # the number of AMS, or a list of their root buses; 0 is the central estimator

@@ -56,7 +56,8 @@ def test_the_ready_field_federation_runs_over_helics(tmp_path):
     found = pd.read_csv(folder / "results" / "model.csv")
     source = found[found.kind == "source_pu"]
     assert len(source) == 96 and (source.sigma > 0.003).all()  # no meter is above the regulator
-    assert np.isfinite(results.scores["allocation_mean_error_pct"]).all()
+    compared = results.scores["step"][np.isfinite(results.scores["allocation_mean_error_pct"])]
+    assert compared.tolist() == [1, *range(4, 97, 4)]
 
     primary = results.description.primary
     off = np.abs(np.abs(recorded(results)) - np.abs(recorded(results, "truth")))

@@ -108,7 +108,8 @@ def test_the_averaged_power_flow_is_as_good_as_opendss_on_a_moving_mean(world, t
         powers = value[max(step - 29, 0) : step + 1, plan.powers].mean(0), true[step, plan.powers]
         voltages = [model.solve(power.reshape(-1, 2), positions) for power in powers]
         errors.append(score(*voltages, run.network.primary).mean_error_pct)
-    variants = in_process(tmp_path / "run", TIE + "steps = 400\n").summary["rival_variants"]
+    text = TIE + "steps = 400\nresults = {rivals_every = 1}\n"
+    variants = in_process(tmp_path / "run", text).summary["rival_variants"]
     assert 0.8 * np.mean(errors) < variants["averaged_30s"] < 1.02 * np.mean(errors)
 
 
@@ -148,6 +149,7 @@ def test_a_late_mean_is_set_against_the_forecast_of_its_own_interval(world):
 
 def test_smart_meters_strengthen_the_rivals(tmp_path):
     text = TIE + 'steps = 60\nstep_seconds = 600\nstart = "05:00"\n[pseudo]\nbasis = "forecast"\n'
+    text += "[results]\nrivals_every = 1\n"
     text += "[loads]\nspread = 0.9\nvariation = 0.05\n[pv]\nclouds = 0\n" + HEAD
     without, smart = (
         in_process(tmp_path / str(len(more)), text + more).scores for more in ("", SMART)

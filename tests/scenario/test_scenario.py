@@ -16,7 +16,7 @@ from helics_mase.scenario import Scenario, load_scenario, render
 from helics_mase.scenario.loader import keys_of, tables
 from tests.support.paths import ROOT
 
-MANUAL = ROOT / "docs" / "scenario.md"
+MANUAL = ROOT / "docs" / "reference" / "scenario.md"
 FEDERATE = '[[federate]]\nname = "voltvar"\nexec = "python voltvar.py"\n'
 SOURCE = '[[source]]\ntopic = "t"\nkind = "v_pu"\nlocation = "a.1"\n'
 HOST = '[[host]]\nname = "{}"\naddress = "10.0.0.1"\nfederates = [{}]\n'
@@ -174,7 +174,7 @@ def test_any_value_of_any_key_is_read_or_refused(load):
 
 
 def test_the_manual_has_every_key_with_its_default():
-    sections = re.split(r"^## ", MANUAL.read_text(), flags=re.MULTILINE)[1:]
+    sections = re.split(r"^## ", MANUAL.read_text("utf-8"), flags=re.MULTILINE)[1:]
     documented = {
         section.partition("\n")[0].strip("`[]"): dict(
             re.findall(r"^\| `(\w+)` \|([^|]*)\|", section, flags=re.MULTILINE)

@@ -85,7 +85,7 @@ def test_a_voltmeter_at_a_load_reads_across_each_of_its_phases(world):
 
 
 def test_the_manuals_tables_send_each_readings_age_and_interval(tmp_path, monkeypatch):
-    manual = (ROOT / "docs" / "simulation.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "reference" / "simulation.md").read_text(encoding="utf-8")
     tables = re.search(r"### Smart meters.*?```toml\n(.*?)```", manual, re.DOTALL)[1]
     sent, send = {}, Mailbox.send
 

@@ -140,7 +140,7 @@ def test_federates_outlive_the_script_that_started_them(tmp_path):
     folder = small_run(tmp_path / "run", steps=20, areas=1)
     port = load_manifest(folder).port
     broker = f"helics_broker -f 4 --port {port}"
-    theirs = {"federates": [{"name": "broker", "directory": ".", "exec": broker}]}
+    theirs = {"name": "mine", "federates": [{"name": "broker", "directory": ".", "exec": broker}]}
     (tmp_path / "federation.json").write_text(json.dumps(theirs))
     build(folder, tmp_path / "federation.json")
     launcher = [sys.executable, "-c", LAUNCHER, folder / "joined", "grid", "meters", "dso", "ams1"]

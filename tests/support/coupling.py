@@ -12,7 +12,7 @@ from tests.support.paths import ROOT
 
 def documented(page, name):
     """The block that follows a paragraph beginning with that file name."""
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    text = (ROOT / "docs" / "guides" / page).read_text(encoding="utf-8")
     return re.search(rf"^`{re.escape(name)}`.*?```\w*\n(.*?)```", text, re.M | re.S)[1]
 
 
