@@ -51,7 +51,7 @@ def _simulated(mailbox: Mailbox, manifest: Manifest) -> _Readings:
     while True:
         arrived, now = mailbox.receive("truth"), mailbox.step  # a filter may lose or delay it
         truth = max(arrived, key=lambda message: message["step"], default=None)
-        rows = truth["content"]["values"] if truth else np.zeros(0)
+        rows = truth["content"]["values"] if truth else []
         if truth and truth["step"] < now:
             rows = rows[-1:]
         taken = (meters.read(step, values) for step, values in enumerate(rows, now))
