@@ -74,7 +74,8 @@ class FieldState(AreaState):
         self._scales, self._level = levels.Scales(), (0.0, levels.COMMON_SIGMA[LOAD] ** 2)
         self._angle, self._moved, self._banks_doubted = 0.0, set[int](), False
         self.past: Past | None = None
-        self.widening = 1.0  # with a past, a factor on the variances that are `rough`
+        # With a past: a factor on the variances that are `rough`, and their mean sigmas.
+        self.widening, self.usual_sigma = 1.0, np.zeros(2)
         self._common = count_common(settings.learn)
         super().__init__(area, readings, settings)
 
@@ -105,8 +106,9 @@ class FieldState(AreaState):
         made = self._model.levels(self.readings, self._scales, learnt)
         mean, variance = made.mean, made.variance * self.wider_power
         if self.past:
-            self.rough = variance > (ROUGH * mean) ** 2
-            variance = np.where(self.rough, self.widening * variance, variance)
+            self.rough_sigma = sigma = np.sqrt(variance) * (variance > (ROUGH * mean) ** 2)
+            # An error that neighbours share is of their size, so a large load's grows less.
+            variance = variance + (self.widening - 1) * sigma * np.minimum(sigma, self.usual_sigma)
         if self.lighter:
             mean = np.sign(mean) * np.maximum(np.abs(mean) - self.lighter * variance**0.5, 0)
         self.loading, self._own_prior = made.loading, (mean.reshape(-1), variance.reshape(-1))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from helics_mase.errors import ConvergenceError
 
-_WILD_PU = 5.0
+_LEAP_PU, _WILD_PU = 0.05, 5.0
 
 
 @dataclass
@@ -19,6 +19,11 @@ class Progress:
     @property
     def last(self) -> float:
         return self.changes[-1] if self.changes else math.inf
+
+    @property
+    def leapt(self) -> bool:
+        """Whether the last iteration went too far for real time to take it as an estimate."""
+        return self.last > _LEAP_PU
 
     def note(self, change_pu: float) -> None:
         self.changes.append(change_pu)

@@ -106,6 +106,8 @@ class Tracker:
         iterate = fit.newton.descend if areas.field else fit.newton.iterate
         done = yield from iterate(self._settings.tolerance_pu, self._settings.iterations_per_step)
         progress.changes = done.changes
+        if progress.leapt:
+            return None
         return (yield from areas.call(AreaResiduals.assess))
 
     def _by_gradient(

@@ -76,12 +76,24 @@ def test_a_calibration_error_is_not_averaged_away(tmp_path):
     assert sigma[1] > 1.2 * sigma[0]
 
 
-def test_lasting_errors_that_neighbours_share_widen_the_error_bars(tmp_path):
+def with_shared_errors(folder, steps, seed=0):
     world = "[loads]\nscale = 2\n[[meters]]\nshare = 0.03\nsigma = 0.001\n"
     world += "[pseudo]\npersistence_seconds = 900\nshared = 0.9\nneighbours = 60\n"
-    feeder = write_feeder(1900, tmp_path / "feeder")
-    scores = in_process(tmp_path / "run", scenario(world, 120, feeder=feeder)).scores
+    feeder = write_feeder(1900, folder / "feeder")
+    return in_process(folder / "run", f"seed = {seed}" + scenario(world, steps, feeder=feeder))
+
+
+def test_lasting_errors_that_neighbours_share_widen_the_error_bars(tmp_path):
+    scores = with_shared_errors(tmp_path, 120).scores
     assert scores["coverage_pct"][80:].mean() > 88 and scores["mean_error_pct"][80:].mean() < 0.1
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_an_error_that_neighbours_share_is_not_put_on_one_large_load(tmp_path, seed):
+    results = with_shared_errors(tmp_path, 60, seed)
+    error = np.abs(recorded(results)) - np.abs(recorded(results, "truth"))
+    assert np.abs(error).max() < 0.1  # secondaries too, which the scores leave out
+    assert results.summary["rejected_readings"] == 0
 
 
 def test_late_smart_meters_help(tmp_path):

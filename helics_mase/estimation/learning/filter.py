@@ -135,7 +135,8 @@ class Filter:
         if arrivals.total.prompt:
             self._take_powers(time, before, powers.total)
         outlook = levels.outlook(time, self._power_pool)
-        areas.ask(AreaMemory.expect, list(outlook), float(self._meter_pool.widening[0]))
+        pool = self._meter_pool
+        areas.ask(AreaMemory.expect, list(outlook), float(pool.widening[0]), pool.usual_sigma[:, 0])
         areas.ask(AreaMemory.take_meters, list(self._meter_pool.judge(meters.total)))
         return hints.total if hints else None
 
@@ -168,6 +169,8 @@ class Filter:
             if self._unfinished:
                 change, self._unfinished = self._unfinished, None
                 progress.note(change.total)
+                if progress.leapt:
+                    return None
             fit.newton.needs_factor = drift.total > DRIFT_PU
             if not review.total.revised or areas.stale:
                 break
@@ -250,7 +253,9 @@ class Filter:
 
     def close(self, inverse: list[Floats] | None) -> None:
         """Have the areas learn in the round that closes the step."""
-        areas, thorough = self._areas, bool(self.course.steps[0] % _THOROUGH_EVERY == 0)
+        # Until the priors are wide enough, a shared error may be blamed on one load.
+        due = self.course.steps[0] % _THOROUGH_EVERY == 0
+        areas, thorough = self._areas, bool(due or self._meter_pool.strained[0])
         self._misfit = areas.ask_each(AreaMemory.close, inverse or [None] * areas.count, thorough)
         self.course.steps[0] += 1
 

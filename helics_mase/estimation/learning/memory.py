@@ -240,9 +240,9 @@ class AreaMemory:
         self.meters.update(taken)
         self._recalled = self.meters.recall(self._now, taken.lasting)
 
-    def expect(self, outlook: list[Floats], widening: float) -> None:
+    def expect(self, outlook: list[Floats], widening: float, usual_sigma: Floats) -> None:
         """Give the elements this step's prior."""
-        self._state.widening = widening
+        self._state.widening, self._state.usual_sigma = widening, usual_sigma
         self._outlook, self._learnt = Outlook(*outlook), None
 
     def start(self, hints: list, keep_pull: bool) -> Freedom:
@@ -303,7 +303,7 @@ class AreaMemory:
         if boundary_inverse is None:
             self.powers.forget(self._read)
             self.start_afresh()
-            return Misfit(np.zeros(3), np.zeros(2))
+            return Misfit(np.zeros(3), np.zeros(2), np.zeros((2, 2)))
         if self._read.any():
             self.powers.teach(~rejected & state.elements.live_states[:real])
         self.powers.forget(rejected | (state.wider_power > 1).reshape(-1)[:real])
@@ -311,13 +311,14 @@ class AreaMemory:
         for number, branch in enumerate(state.unknowns.branches):
             if state.controls.held.get(branch) not in (None, carried.step[number]):
                 carried.note_step(number, state.controls.held[branch], False)
-        freedom, strain = None, np.zeros(2)
+        freedom, strain, sigmas = None, np.zeros(2), np.zeros((2, 2))
         if thorough:
-            optimality, rough = state.optimality, state.prior.variance * state.rough
+            optimality, sigma = state.optimality, state.rough_sigma
+            rough = state.prior.variance * (sigma > 0)
+            sigmas = np.array([sigma.sum(axis=0), np.count_nonzero(sigma, axis=0)])
             variances = optimality.variances(boundary_inverse)
             freedom = (variances.nu * optimality.variance)[:count]
             pull = state.elements.alpha_beta(state.voltage, state.multiplier)
             strain = np.array([np.vdot(rough, pull**2), np.vdot(rough, variances.pull)])
-        return Misfit(
-            self.meters.note_fit(self._fitted(), state.weight[:count] > 0, freedom), strain
-        )
+        squares = self.meters.note_fit(self._fitted(), state.weight[:count] > 0, freedom)
+        return Misfit(squares, strain, sigmas)

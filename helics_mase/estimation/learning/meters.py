@@ -26,7 +26,7 @@ _EVENT = 0.05  # of a flow: a jump this large has moved the voltages too
 _USELESS = 30.0  # sigmas: a memory this vague stands in for no reading
 _CALIBRATION = 0.25  # the share of a meter's variance that lasts, until the residuals say more
 _RESIDUALS_KEPT = 2000
-_WIDEST = 100.0
+_WIDEST, _FAST_GROWTH = 100.0, 1.2
 
 
 class Surprises(NamedTuple):
@@ -43,6 +43,7 @@ class Misfit(NamedTuple):
 
     squares: Sums  # (3,) of the voltmeters' mean residuals; what noise would give; and the freedom
     strain: Sums  # (2,) the rough priors' part of χ², and what it should be; zero if not worked out
+    sigmas: Sums  # (2, 2) likewise their sigmas' sum and their number, for kW and for kvar
 
 
 class Verdict(NamedTuple):
@@ -60,6 +61,8 @@ class MeterPool(Records):
         self.score = np.zeros((len(_WANDER), _SHAPES, 1))
         self.jitter, self.squares = np.zeros((2, 1)), np.zeros((3, 1))
         self.widening = np.ones(1)  # a factor on the variance of each rough prior of a power
+        self.usual_sigma = np.zeros((2, 1))  # those priors' mean, for kW and for kvar
+        self.strained = np.zeros(1, bool)  # whether the factor is still growing fast
 
     def _place(self) -> float:
         return float(rates.choose(self.score[..., 0]).min())
@@ -83,10 +86,12 @@ class MeterPool(Records):
 
     def take_misfit(self, misfit: Misfit) -> None:
         """Neighbours whose errors are shared pull harder on their priors than chance allows."""
-        self.squares[:, 0], (strain, usual) = misfit
+        self.squares[:, 0], (strain, usual), (total, count) = misfit
         if usual > 0:
+            self.usual_sigma[:, 0] = total / np.maximum(count, 1)
             change = np.clip((strain + 1) / (usual + (2 * usual) ** 0.5 + 1), 0.7, 4)
             self.widening[0] = np.clip(self.widening[0] * change, 1, _WIDEST)
+            self.strained[0] = change > _FAST_GROWTH and self.widening[0] < _WIDEST
 
 
 class MeterRecords(Records):
