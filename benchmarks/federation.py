@@ -1,5 +1,6 @@
 """A step and a launch over HELICS, beside OpenDSS alone and beside an empty federation."""
 
+import compileall
 import subprocess
 import sys
 import time
@@ -9,6 +10,7 @@ import empty_federation
 import numpy as np
 import runs
 
+import helics_mase
 from helics_mase.feeders.catalog import resolve
 
 STEPS, SMALL_STEPS, REPEATS = 400, 1000, 5
@@ -146,5 +148,7 @@ def launch(folder):
 
 
 def measure(folder):
+    # As pip does for a wheel, and did for the libraries on the other side of each ratio.
+    compileall.compile_dir(helics_mase.__path__[0], quiet=1)
     for figures in (step_times, small_steps, launch):
         yield from figures(folder)
