@@ -13,7 +13,22 @@ from helics_mase.errors import InputError
 
 @dataclass(frozen=True)
 class Channels:
-    """The kind and location of each entry in an array of readings. A pair may repeat."""
+    """What each entry of an array of readings measures, and where.
+
+    A kind and location may repeat, and every repeat is used. An estimator is quickest when it gets
+    the same channels at each call, with NaN for the readings that are missing.
+
+    Attributes:
+        kinds: The quantity of each reading, whose name gives its unit: `"v_pu"`, `"angle_deg"`,
+            `"p_kw"`, `"q_kvar"`, `"flow_kw"`, `"flow_kvar"`, `"current_a"`, `"forecast_kw"` or
+            `"forecast_kvar"`. `"tap"` is a ratio, and `"closed"` a switch's state or the number of
+            a capacitor's steps in service.
+        locations: The place of each reading, in any letter case: a node such as `"741.1"`, a pair
+            of conductors such as `"741.1.2"`, or a name such as `"Load.701ab"` or `"Line.799_701"`.
+
+    Raises:
+        InputError: An entry is not text, or the two differ in length.
+    """
 
     kinds: Sequence[str]
     locations: Sequence[str]

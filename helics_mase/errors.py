@@ -24,13 +24,28 @@ class RowsOf(os.PathLike[str]):
 
 
 class MaseError(Exception):
-    """Base of all errors here. `exit_status` is what the command line exits with."""
+    """The base of every error that the package raises on purpose.
+
+    Attributes:
+        exit_status: What the command line exits with: 2 for an `InputError`, and otherwise 1.
+    """
 
     exit_status = 1
 
 
 class InputError(MaseError):
-    """A file, name or setting is wrong, and nothing was run."""
+    """A file, name or setting is wrong. The message gives the place, and then the cause.
+
+    Args:
+        cause: What is wrong, in words.
+        file: The file that it is in, or `None`.
+        line: The line of that file, counted from 1, or `None`.
+
+    Attributes:
+        cause: As given.
+        file: As given.
+        line: As given.
+    """
 
     exit_status = 2
 
@@ -47,11 +62,14 @@ class InputError(MaseError):
 
 
 class RunError(MaseError):
-    """A run or an estimate started and failed."""
+    """A run started and failed."""
 
 
 class ConvergenceError(RunError):
-    """A power flow or an estimate did not converge."""
+    """The power flow of the true grid, in a study or a simulation, has no solution.
+
+    An `Estimator` does not raise it, but returns an `Estimate` whose `converged` is false.
+    """
 
 
 class FileInUse(RunError):

@@ -21,14 +21,38 @@ ESTIMATORS = tuple(method for method in METHODS if method != NO_METERS)
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """A study's set-up. `docs/guides/planning.md` describes each field."""
+    """The set-up of a Monte Carlo study.
+
+    The forecast is each load's rating times `loading`, and each generator's rating. In a trial,
+    each element's true power is its forecast times a random factor from 0.5 to 1.5.
+
+    Attributes:
+        feeder: The path of an OpenDSS master file, or a name from `helics-mase feeders list`.
+        trials: How many times to draw the loads and the readings. Default: `100`.
+        seed: The seed of those draws. Studies with the same seed have the same loads and
+            pseudo-measurements, whatever their meters. Default: `0`.
+        areas: The number of areas. It changes the CPU times, and not the errors. Default: `0`.
+        iterations: The most iterations of a method. One that has not converged by then is scored
+            where it stopped. Default: `20`.
+        meters: The number of voltage meters, whose nodes are drawn anew in each trial, or a tuple
+            of their nodes. `None` means 3.6 % of the primary nodes, and at least 3.
+            Default: `None`.
+        meter_sigma: The standard deviation of a meter's error, as a share of the true voltage.
+            Default: `0.01`.
+        pseudo_sigma: The standard deviation of a pseudo-measurement's error, as a share of the true
+            power. Default: `0.5`.
+        loading: The loads' forecast, as a share of their ratings. Default: `0.7`.
+
+    Raises:
+        InputError: A number is out of range, or there is no meter.
+    """
 
     feeder: str | os.PathLike[str]
     trials: int = 100
     seed: int = 0
     areas: int = 0
     iterations: int = 20
-    meters: int | tuple[str, ...] | None = None  # drawn anew each trial, unless they are named
+    meters: int | tuple[str, ...] | None = None
     meter_sigma: float = 0.01
     pseudo_sigma: float = 0.5
     loading: float = 0.7

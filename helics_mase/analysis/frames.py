@@ -26,13 +26,24 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """Each has a `time` column, and the columns of the command's file of the same name."""
+    """The results of `estimate_readings`, as pandas DataFrames. Each starts with a `time` column.
+
+    Attributes:
+        voltages: A row for each time and `node`, with `v_pu` and `angle_deg`. With
+            `Settings(uncertainty=True)` it also has `sigma_pu`.
+        elements: A row for each time and `element`, with `p_kw` and `q_kvar`. Lines and
+            transformers also have `current_a` and `loading_pct`. With `uncertainty`, four more
+            columns such as `sigma_p_kw` have the standard deviations.
+        model: A row for each thing that the field model found, with the fields of a `Finding`.
+        rejected: A row for each reading that was left out, with the fields of a `Rejection`.
+        status: A row for each time, with the `converged` and `message` of its `Estimate`.
+    """
 
     voltages: DataFrame
     elements: DataFrame
     model: DataFrame
     rejected: DataFrame
-    status: DataFrame  # a row for each time: converged, and a message
+    status: DataFrame
 
 
 def estimate_readings(
@@ -46,11 +57,33 @@ def estimate_readings(
     state: str | os.PathLike[str] | None = None,
     report: str | os.PathLike[str] | None = None,
 ) -> Tables:
-    """Estimate each time of one or more tables of readings, wide or long.
+    """Estimate each time in tables of readings, as `helics-mase estimate` does.
 
-    The keywords are the options of `helics-mase estimate`. `settings` is by default
-    `Settings(fallback=True, uncertainty=True)`. A time that fails has NaN for its values and gives
-    a warning; if no time succeeds, `RunError` is raised.
+    A time that fails has NaN for its values, and gives a `MaseWarning`. All the results are held in
+    memory, so use the command for years of a large feeder.
+
+    Args:
+        feeder: The path of an OpenDSS master file, or a name from `helics-mase feeders list`.
+        readings: A pandas DataFrame or the path of a file, or a list of them. A table is long, with
+            a row for each reading, or wide, with a column for each meter.
+        meters: The meter map, as a DataFrame or a path. It gives each meter's kind, location and
+            unit. `None` will do if the readings name their own kinds and locations.
+        every: The time between estimates, as seconds or as text such as `"15min"`. The readings are
+            gathered onto its multiples. With `None`, each time stamp is estimated by itself.
+        areas: The number of areas, or the name of each area's root bus. 0 is the central estimator.
+        settings: How to estimate. `None` means `Settings(fallback=True, uncertainty=True)`.
+        state: A file that keeps what is learnt from one call to the next. It is read if it exists,
+            and written at the end. It needs `Settings(learn=True)`.
+        report: Where to write an HTML report, if one is wanted.
+
+    Returns:
+        The voltages, powers and loading, what was found about the feeder, the rejected readings,
+        and each time's status.
+
+    Raises:
+        InputError: A file, name or setting is wrong.
+        RunError: Every time failed, or every voltage and flow reading was rejected.
+        MaseError: pandas is not installed.
     """
     try:
         import pandas as pd

@@ -121,9 +121,21 @@ class Linearisation:
 def r_and_x(
     network: Network, rows: Sequence[str] | None = None, columns: Sequence[str] | None = None
 ) -> tuple[Floats, Floats]:
-    """The paper's R and X: the change of squared voltage, in pu², per kW and per kvar injected.
+    """Work out the paper's R and X: how each squared voltage changes with each injection.
 
-    They are dense, from the nodes `columns` to the nodes `rows`; by default, all the nodes.
+    The injections are from ground into a node, at no load. Both matrices are dense, so on a large
+    feeder name the rows and columns that you need.
+
+    Args:
+        network: The feeder.
+        rows: The names of the nodes whose voltage changes. `None` means all of `Network.nodes`.
+        columns: The names of the nodes at which power is injected. `None` means all of them.
+
+    Returns:
+        R in pu² per kW, and X in pu² per kvar. Each has shape (rows, columns).
+
+    Raises:
+        InputError: A name is not a node of the feeder.
     """
     rows = network.nodes.tolist() if rows is None else rows
     injected: ArrayLike = np.arange(len(network.nodes))

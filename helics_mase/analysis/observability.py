@@ -25,20 +25,42 @@ _MOST_ENTRIES = 200_000_000
 
 @dataclass(frozen=True)
 class Observability:
-    """The states are the kW and kvar of the energised elements."""
+    """How many of the states the readings determine.
+
+    Attributes:
+        states: The number of states: a kW and a kvar for each energised element.
+        rank: How many independent combinations of them the readings determine. It is the rank of H,
+            the derivative of the readings by the states.
+        index_pct: The paper's observability index, `rank` over `states`, in per cent.
+        undetermined: The names of the elements whose kW or kvar the readings do not determine.
+    """
 
     states: int
     rank: int
     index_pct: float
-    undetermined: tuple[str, ...]  # the elements with a state that the readings do not fix
+    undetermined: tuple[str, ...]
 
 
 def observability(
     network: Network, channels: Channels, value: ArrayLike, *, pseudo: bool = False
 ) -> Observability:
-    """Of these readings alone; with `pseudo`, beside the pseudo-measurements that fill the gaps.
+    """Find how many of the elements' kW and kvar a set of M readings determines.
 
-    H is taken at the power flow of the power readings and ratings. A NaN value is no reading.
+    This says whether a power is seen, and not how accurately. The feeder is linearised at a power
+    flow on the power readings and the ratings.
+
+    Args:
+        network: The feeder.
+        channels: The kind and location of each reading.
+        value: The readings, each in the unit of its kind. Shape (M,). NaN is no reading.
+        pseudo: Whether to count the pseudo-measurements of the elements that have no reading.
+
+    Returns:
+        The observability index, and the elements that are not determined.
+
+    Raises:
+        InputError: A kind or location is unknown, or a value is not valid.
+        RunError: The meters times the unread states come to more than 200 million.
     """
     inputs = sort_readings(network, channels, value)
     live = np.repeat(Linearisation(network, inputs.positions).live, 2)

@@ -31,10 +31,21 @@ _LEAST_SIGMA = 1e-5  # below it, rounding in P decides the choice
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Sigmas are the root mean square, over the primary nodes, of the voltage's expected error."""
+    """The nodes chosen for new voltage meters, and the accuracy to expect.
 
-    nodes: tuple[str, ...]  # best first
-    rms_sigma_pu: Floats  # with the existing meters and the nodes up to this one
+    Each sigma is the root mean square, over the primary nodes, of the standard deviation of the
+    estimated voltage.
+
+    Attributes:
+        nodes: The names of the chosen nodes, best first. The first n are the answer for n meters.
+        rms_sigma_pu: For each of `nodes`, the sigma in pu with the existing meters and the new ones
+            up to that node.
+        existing_sigma_pu: The sigma with the existing meters alone, in pu.
+        no_meter_sigma_pu: The sigma with no meters at all, in pu.
+    """
+
+    nodes: tuple[str, ...]
+    rms_sigma_pu: Floats
     existing_sigma_pu: float
     no_meter_sigma_pu: float
 
@@ -42,7 +53,25 @@ class Placement:
 def place_meters(
     network: Network, count: int, existing: Sequence[str] = (), meter_sigma: float = 0.01
 ) -> Placement:
-    """Choose `count` primary nodes, given the meters at `existing`, with every load as rated."""
+    """Choose the primary nodes at which new voltage meters help most.
+
+    Each meter in turn goes where it removes the most voltage variance. Every load is taken to be at
+    its rating, and known to 50 % of that.
+
+    Args:
+        network: The feeder.
+        count: How many meters to add.
+        existing: Where there are voltage meters already: nodes such as `"701.1"`, or pairs of
+            conductors such as `"701.1.2"`.
+        meter_sigma: The standard deviation of every meter, new or existing, from 1e-5 to 1 pu.
+
+    Returns:
+        The chosen nodes, best first, and the accuracy after each.
+
+    Raises:
+        InputError: `count` is not from 1 to the number of primary nodes without a meter, a location
+            is unknown, `meter_sigma` is out of range, or the feeder has no load or generator.
+    """
     if not _LEAST_SIGMA <= meter_sigma <= 1:
         raise InputError(f"the meters' sigma must be {_LEAST_SIGMA:g} to 1 pu, not {meter_sigma:g}")
     if not len(network.injections.names):

@@ -28,22 +28,52 @@ _TRACED_TRIALS, _TRACED_COUNTS = 5, 8
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """T trials of the M methods of `design.METHODS`, on a feeder of N nodes."""
+    """The results of T trials on a feeder of N nodes.
+
+    The four methods are, in this order, `"no_meters"`, `"plain_gradient"`, `"gradient"` and
+    `"newton"`. An error is |estimate − truth| / truth of the voltage magnitude, in per cent, over
+    the primary nodes.
+
+    Attributes:
+        design: The set-up.
+        network: The feeder, with the forecast as its ratings.
+        meter_count: The number of voltage meters in each trial.
+        redrawn: How many draws of the loads had no power flow, and were drawn again.
+        figures: An array of shape (T, 4), by trial and method, for each of `"mean_error_pct"`,
+            `"max_error_pct"`, `"mean_angle_error_deg"`, `"max_angle_error_deg"`, `"iterations"`,
+            `"converged"` and `"cpu_seconds"`. The errors are NaN where a method broke down.
+        failures: By method, the number of trials in which it broke down.
+        counts: The numbers of iterations after which `error_by_count` is taken. Shape (I,).
+        error_by_count: Each method's mean error after each of `counts`, in per cent. Shape (4, I).
+        traced: How many of the first trials `error_by_count` is the mean of.
+        truth: The true voltage phasors of the first trial, in pu. Shape (N,).
+        voltage: Each method's voltage phasors in the first trial, in pu. Shape (4, N).
+        forecast_pct: The mean error and the worst node's error of a power flow on the forecast
+            alone, in per cent and averaged over the trials.
+    """
 
     design: Design
     network: Network
     meter_count: int
-    redrawn: int  # draws of the loads that the feeder could not carry
-    figures: dict[str, Floats]  # (T, M) for each of `comparison.FIGURES`
-    counts: Ints  # (I,) numbers of iterations
-    error_by_count: Floats  # (M, I) mean error in per cent after them, over the first trials
-    traced: int  # how many trials that is
-    truth: Complexes  # (N,) of the first trial
-    voltage: Complexes  # (M, N) of the first trial
-    forecast_pct: tuple[float, float]  # the mean and max error of a power flow on the forecast
+    redrawn: int
+    figures: dict[str, Floats]
+    counts: Ints
+    error_by_count: Floats
+    traced: int
+    truth: Complexes
+    voltage: Complexes
+    forecast_pct: tuple[float, float]
 
     def mean(self, figure: str) -> dict[str, float]:
-        """Each method's average over the trials in which it did not fail."""
+        """Average one figure over the trials.
+
+        Args:
+            figure: A key of `figures`, such as `"mean_error_pct"`.
+
+        Returns:
+            Each method's average, by its name. An error leaves out the trials in which the method
+            broke down.
+        """
         columns = zip(METHODS, self.figures[figure].T, strict=True)
         return {method: mean_and_max(column)[0] for method, column in columns}
 
@@ -54,7 +84,21 @@ class Study:
 
 
 def run_study(design: Design, workers: int = 1) -> Study:
-    """With several `workers`, call this under `if __name__ == "__main__":`."""
+    """Score four methods on the same random trials, as `helics-mase study` does.
+
+    Args:
+        design: The feeder, the meters, the noise and the number of trials.
+        workers: The number of processes, which changes no error. With more than one, call this
+            under `if __name__ == "__main__":`.
+
+    Returns:
+        Each trial's errors, iterations and CPU time, by method.
+
+    Raises:
+        InputError: The feeder is not found, or the meters or areas do not fit it.
+        ConvergenceError: Ten draws of the loads in a row had no power flow; lower `loading`.
+        RunError: A worker process died.
+    """
     source = Trials(design)
     network, first = source.network, list[Trial]()
     partition(network, design.areas)  # refuses too many areas before any worker starts

@@ -26,14 +26,23 @@ _BISECTIONS = 40
 
 @dataclass(frozen=True)
 class Constants:
-    """`drift` is the paper's Δ₁, a distance; `mismatch` is its Δ₂, a squared gradient error."""
+    """The constants of the paper's convergence theory, and the bounds that follow from them.
 
-    monotonicity: float  # M, the cost's least curvature
-    lipschitz: float  # L, its greatest
+    A distance is Euclidean, over all the states. It is in kW and kvar, and a step size in kW². If
+    the `LinearProblem` is `scaled`, a distance is in sigmas and a step size is a pure number.
+
+    Attributes:
+        monotonicity: The paper's M, the least eigenvalue of the cost's Hessian.
+        lipschitz: The paper's L, its greatest eigenvalue.
+        step_bound: 2/L. Every step size below it converges.
+        paper_step_bound: 2M/L², the paper's bound on the step size. It is L/M times smaller.
+    """
+
+    monotonicity: float
+    lipschitz: float
 
     @property
     def step_bound(self) -> float:
-        """Every shorter step converges."""
         return 2 / self.lipschitz
 
     @property
@@ -41,19 +50,57 @@ class Constants:
         return 2 * self.monotonicity / self.lipschitz**2
 
     def contraction(self, step: float) -> float:
-        """Each iteration leaves at most this share of the distance to the optimum."""
+        """Find how fast the gradient method converges.
+
+        Args:
+            step: The step size ε.
+
+        Returns:
+            The largest share of the distance to the optimum that an iteration can leave. The method
+            converges if it is below 1.
+        """
         return max(abs(1 - step * self.monotonicity), abs(1 - step * self.lipschitz))
 
     def paper_contraction(self, step: float) -> float:
+        """Find the paper's looser bound on `contraction`.
+
+        Args:
+            step: The step size ε.
+
+        Returns:
+            √(1 − 2εM + ε²L²).
+        """
         return math.sqrt(1 - self._paper_gain(step))
 
     def radius(self, step: float, drift: float = 0.0, mismatch: float = 0.0) -> float:
-        """In the long run the iterate stays this close to the optimum."""
+        """Find how close the gradient method stays to an optimum that moves.
+
+        Args:
+            step: The step size ε.
+            drift: The paper's Δ₁: the greatest distance that the optimum moves between two
+                iterations.
+            mismatch: The paper's Δ₂: the greatest squared error that nonlinear feedback puts into
+                the gradient, as from `LinearProblem.mismatch`.
+
+        Returns:
+            A bound on the distance to the optimum in the long run; infinite if the step is too
+            long.
+        """
         gain = min(step * self.monotonicity, 2 - step * self.lipschitz)  # 1 - contraction
         return (drift + step * math.sqrt(mismatch)) / gain if gain > 0 else math.inf
 
     def paper_radius(self, step: float, drift: float = 0.0, mismatch: float = 0.0) -> float:
-        """The root of Theorem 2's limit, or with no drift Corollary 1's. It is not a bound."""
+        """Find what the paper gives for `radius`. The true distance can be greater.
+
+        Args:
+            step: The step size ε.
+            drift: The paper's Δ₁, as for `radius`.
+            mismatch: The paper's Δ₂, as for `radius`.
+
+        Returns:
+            The square root of the limit in Theorem 2, or with no drift of that in Corollary 1;
+            infinite if the step is not below `paper_step_bound`.
+        """
         gain = self._paper_gain(step)
         return math.sqrt((drift + step**2 * mismatch) / gain) if gain > 0 else math.inf
 
@@ -62,10 +109,21 @@ class Constants:
 
 
 class LinearProblem:
-    """The WLS problem on the linear model: what `feedback = "linear"` solves for these readings.
+    """The weighted least-squares problem of M readings, on the feeder linearised at no load.
 
-    With `scaled`, states are counted in their pseudo-measurements' sigmas. `power` is (E, 2) kW
-    and kvar, as in an `Estimate`.
+    This is the problem of the paper's convergence theory, and the one that
+    `Settings(feedback="linear")` solves. Its states are each energised element's kW and kvar.
+
+    Args:
+        network: The feeder.
+        channels: The kind and location of each reading.
+        value: The readings, each in the unit of its kind. Shape (M,). NaN is no reading.
+        sigma: Their standard deviations, as for `Estimator.estimate`.
+        scaled: Whether to count each state in sigmas of its pseudo-measurement, as
+            `Settings(step="scaled")` does, and not in kW and kvar.
+
+    Raises:
+        InputError: A reading is not valid, or the feeder has no energised load or generator.
     """
 
     def __init__(
@@ -96,7 +154,11 @@ class LinearProblem:
         self._unit = np.sqrt(metric) if scaled else np.ones(len(self._live))
 
     def constants(self) -> Constants:
-        """M and L: the extreme eigenvalues of Σ⁻¹ + Hᵀ W H, which is never formed."""
+        """Find the extreme eigenvalues of the cost's Hessian, Σ⁻¹ + Hᵀ W H, without forming it.
+
+        Returns:
+            The paper's M and L, with the bounds that follow from them.
+        """
         diagonal = self._unit**2 / self._variance
         rows = (np.sqrt(self._weight) * self._scale)[:, None] * self._h * self._unit
         if len(rows) > len(diagonal):
@@ -104,10 +166,28 @@ class LinearProblem:
         return Constants(_eigenvalue(diagonal, rows, 1), _eigenvalue(diagonal, rows, len(diagonal)))
 
     def distance(self, power: Floats, other: Floats) -> float:
+        """Measure how far apart two states of the feeder are.
+
+        Args:
+            power: Each element's kW and kvar, as in `Estimate.power`. Shape (E, 2).
+            other: The powers to compare them with, in the same form.
+
+        Returns:
+            The Euclidean distance, in kW and kvar, or in sigmas if the problem is `scaled`.
+        """
         return float(np.linalg.norm((power - other).ravel()[self._live] / self._unit))
 
     def mismatch(self, power: Floats, voltage: Complexes) -> float:
-        """A2's |f̃ - f|² at `power`, whose nonlinear power flow is `voltage`."""
+        """Measure the error that nonlinear feedback puts into the gradient, at one state.
+
+        Args:
+            power: Each element's kW and kvar, as in `Estimate.power`. Shape (E, 2).
+            voltage: The phasors of the nonlinear power flow at those powers, in pu. Shape (N,).
+
+        Returns:
+            The squared length of that error, which the paper's Δ₂ bounds. It is in 1/kW², or a pure
+            number if the problem is `scaled`.
+        """
         linear = self._offset + self._scale * (self._h @ power.ravel()[self._live])
         fed_back = self._meters.difference(self._meters.measure(voltage)[0], self._reading)
         error = self._unit * (self._h.T @ (self._weight * (fed_back - self._scale * linear)))

@@ -14,12 +14,24 @@ from helics_mase.network.model import GROUND, ranges
 
 
 class Details(NamedTuple):
-    """A branch's kW and kvar go into its first terminal, and its amperes are the most there."""
+    """The flows and residuals of an estimate, for B branches, E elements and M readings.
 
-    flow: Floats  # (branches, 3) kW, kvar and amperes
-    flow_sigma: Floats  # NaN without `Settings.uncertainty`,
-    power_sigma: Floats  # (elements, 2) as is this
-    residual: Floats  # (channels, 2) reading less estimate, and its sigma; NaN if there is none
+    Attributes:
+        flow: For each of `Network.branches.names`, the kW and kvar into its first terminal, and the
+            amperes in that terminal's most loaded conductor. Shape (B, 3).
+        flow_sigma: The standard deviations of `flow`, in its units and shape. They are NaN without
+            `Settings(uncertainty=True)`.
+        power_sigma: The standard deviations of `Estimate.power`, in kW and kvar. Shape (E, 2). They
+            too are NaN without `uncertainty`.
+        residual: For each channel, the reading less its estimated value, and the reading's standard
+            deviation, both in the unit of its kind. Shape (M, 2). A channel with no residual, such
+            as a tap, has NaN.
+    """
+
+    flow: Floats
+    flow_sigma: Floats
+    power_sigma: Floats
+    residual: Floats
 
 
 class AreaDetails:

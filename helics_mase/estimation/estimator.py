@@ -44,13 +44,31 @@ _LOOKED_BACK = (
 
 
 class Estimator:
-    """Estimates a feeder's voltages from arrays of readings.
+    """Estimates a feeder's voltages from arrays of readings, one time at each call.
 
-    `areas` is a number of areas or their root buses; 0 is the central estimator. Each call stands
-    alone, except that taps, switch states and forecasts hold. With `step_seconds` the calls are a
-    stream instead: power readings hold too, and `Settings.iterations_per_step` applies. With
-    `Settings.learn` each call uses what the earlier ones showed.
-    `simulator` is the power flow for `feedback = "opendss"`.
+    Each call stands alone, except that taps, switch states and forecasts hold until they are given
+    again. `step_seconds` and `Settings.learn` each carry more from call to call.
+
+    Args:
+        network: The feeder, from `load_feeder`.
+        areas: The number of areas to cut the feeder into, or the name of each area's root bus. 0 is
+            the central estimator. Any choice gives the same estimate.
+        settings: How to estimate. `None` means `Settings()`.
+        step_seconds: The time between calls, in seconds, if they are a stream. Power readings then
+            hold too, while the channels stay the same, and `Settings.iterations_per_step` applies.
+        simulator: The power flow for `Settings(feedback="opendss")`, and only for that. It is
+            called as `simulator(power, positions)`, with each element's kW and kvar, of shape (E,
+            2), and a dictionary of taps and switch states by name. It returns each node's voltage
+            phasor in pu, of shape (N,).
+
+    Attributes:
+        network: The feeder.
+        settings: The settings in use.
+        time: The latest time that has been estimated, in seconds; `None` before the first.
+
+    Raises:
+        InputError: The feeder cannot be cut into those areas, `step_seconds` is not above zero, or
+            only one of `simulator` and `feedback="opendss"` is given.
     """
 
     def __init__(
@@ -85,7 +103,6 @@ class Estimator:
 
     @property
     def time(self) -> float | None:
-        """The latest time that has been estimated, in seconds."""
         return self._time
 
     def estimate(
@@ -98,10 +115,29 @@ class Estimator:
         age: ArrayLike | None = None,
         interval: ArrayLike | None = None,
     ) -> Estimate:
-        """A NaN value is no reading, and a NaN sigma is the kind's default.
+        """Estimate the feeder's state from one time's M readings.
 
-        `time` is by default a step, or else an hour, after the last. A reading may be the mean of
-        an `interval`, and have ended `age` before `time`; both are seconds.
+        A load or generator with no reading of its own gets a pseudo-measurement from its forecast
+        or its rating.
+
+        Args:
+            channels: The kind and location of each reading.
+            value: The readings, each in the unit of its kind. Shape (M,). NaN is no reading.
+            sigma: The standard deviation of each reading's error, in the same unit. Shape (M,). NaN
+                takes the default of that reading's kind, and `None` does so for all.
+            time: The time of the readings, in seconds from a midnight or as a `datetime`, which is
+                in UTC unless it has a zone. By default the first call is at 0, and each later one
+                is `step_seconds`, or else an hour, after the last.
+            age: How many seconds before `time` a reading was taken, or its interval ended. Give one
+                number, or one for each reading. `None` means 0.
+            interval: The length in seconds of the interval of which a reading is the mean. Give one
+                number, or one for each reading. `None` means 0, a reading of one instant.
+
+        Returns:
+            The estimate. Check its `converged`, since failing to converge raises nothing.
+
+        Raises:
+            InputError: A kind or location is unknown, or a value, sigma or time is not valid.
         """
         usual, last = self._step_seconds or HOUR, self._time
         now = seconds_of(time) if time is not None else 0.0 if last is None else last + usual
@@ -121,7 +157,11 @@ class Estimator:
         return estimate
 
     def details(self) -> Details:
-        """The flows and residuals of the last `estimate`, if it converged."""
+        """Work out the flows and residuals of the last estimate, which must have converged.
+
+        Returns:
+            Each branch's power and current, and how far each reading is from the estimate.
+        """
         if self._looked_back:
             return self._forgetful.details()
         found = drive(self._dso.details(self._step), self._areas)
@@ -140,14 +180,38 @@ class Estimator:
         value: ArrayLike = (),
         sigma: ArrayLike | None = None,
     ) -> Estimate:
-        """The no-meter estimate: a power flow on the power readings, ratings and positions."""
+        """Solve a plain power flow, to compare an estimate with.
+
+        Each element takes its power reading, or else its forecast or its rating. Taps and switch
+        states apply, and readings of voltage, flow and current are not used.
+
+        Args:
+            channels: The kind and location of each of M readings. `None` means that there are none.
+            value: The readings, each in the unit of its kind. Shape (M,). NaN is no reading.
+            sigma: Their standard deviations, as for `estimate`. They weigh repeated readings of one
+                power.
+
+        Returns:
+            The power flow's voltages and powers. `converged` is false if it has no solution.
+
+        Raises:
+            InputError: A kind or location is unknown, or a value or sigma is not valid.
+        """
         if self.settings.learn:
             return self._forgetful.power_flow(channels, value, sigma)
         self._read(channels or Channels((), ()), value, sigma)
         return self._drive(self._dso.power_flow(self._step, self.settings.tolerance_pu))
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
-        """Write all that has been learnt. A failure leaves an earlier file whole."""
+        """Write all that an estimator with `Settings(learn=True)` has learnt.
+
+        Args:
+            path: The `.npz` file to write. If writing fails, an earlier file there stays whole.
+
+        Raises:
+            InputError: The estimator does not learn, or the file cannot be opened.
+            RunError: Writing failed, as on a full disk.
+        """
         with replacing(path, binary=True) as stream:
             self.write_state(stream)
 
@@ -162,7 +226,18 @@ class Estimator:
         state_file.write(stream, tables)
 
     def load_state(self, path: str | os.PathLike[str]) -> None:
-        """Go on from a saved state, in place of whatever has been learnt so far."""
+        """Go on from a saved state, in place of whatever has been learnt so far.
+
+        If the feeder has been edited since, there is a warning, and what was learnt of each load is
+        kept by its name.
+
+        Args:
+            path: A file from `save_state`, or from `helics-mase estimate --state`.
+
+        Raises:
+            InputError: The estimator does not learn, or the file is damaged, has a newer format or
+                is of another feeder.
+        """
         path = Path(path)
         tables = state_file.read(path) if self._filter else {}
         self._start()

@@ -11,7 +11,48 @@ from helics_mase.errors import InputError, unknown
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The `[estimator]` table of a scenario; `docs/reference/scenario.md` describes each field."""
+    """How to estimate. The keywords are also the keys of a scenario's `[estimator]` table.
+
+    Attributes:
+        model: `"exact"` takes the feeder file as true, as the paper does. `"field"` also estimates
+            the source's voltage, the common load level, and the taps, capacitors and switches that
+            are not reported. `"auto"` chooses between them from the readings. Default: `"auto"`.
+        method: `"gradient"` is the paper's projected gradient method, and `"newton"` is
+            Gauss-Newton. Default: `"gradient"`.
+        feedback: Where the gradient method gets its voltages. `"areas"` is the nonlinear power flow
+            across the areas, `"opendss"` the estimator's `simulator`, and `"linear"` the linear
+            model. Default: `"areas"`.
+        sensitivities: Where the gradient method linearises the power flow: at the `"operating"`
+            point, or at `"no_load"` as the paper does. Default: `"operating"`.
+        step: The gradient method's step. `"fixed"` is the paper's one step size for every kW and
+            kvar. `"scaled"` scales the step of each by its variance. `"conjugate"` does that and
+            also uses the last direction, which needs the fewest iterations. Default: `"conjugate"`.
+        step_size: The step size: in kW² for `"fixed"`, and a pure number for `"scaled"`. With
+            `None` the estimator works out a stable one. Default: `None`.
+        tolerance_pu: The estimate has converged when an iteration changes no voltage by this much,
+            in pu. Default: `1e-6`.
+        max_iterations: The most iterations for one estimate. Default: `500`.
+        fallback: Whether Gauss-Newton takes over when the gradient method has not converged in 100
+            iterations. Default: `False`.
+        iterations_per_step: Above zero, an estimator with `step_seconds` works in real time: each
+            call makes this many iterations from the last estimate. With zero, each call iterates
+            until it converges. Default: `0`.
+        memory_seconds: In real time, the gradient method averages the meters' noise over at least
+            this many seconds. Default: `10.0`.
+        bad_data: Whether to find faulty readings, leave them out and report them. Default: `True`.
+        uncertainty: Whether to work out the standard deviation of each voltage, flow and power.
+            Default: `False`.
+        learn: Whether each estimate uses what the earlier ones showed, such as each load's daily
+            pattern. The method is then Gauss-Newton, whatever `method` says. Default: `False`.
+        source_sigma_pu: In the field model, the standard deviation of the source's voltage about
+            the feeder file's, from 0 to 0.5 pu. Default: `0.02`.
+        source_unbalance_pu: In the field model, the standard deviation of each of the source's
+            phases on its own, from 0 to 0.5 pu. Default: `0.0007`.
+
+    Raises:
+        InputError: A value is out of range, or two do not go together. The paper's variants of
+            `feedback`, `sensitivities` and `step` are for the gradient method on the exact model.
+    """
 
     model: Literal["auto", "exact", "field"] = "auto"
     method: Literal["gradient", "newton"] = "gradient"

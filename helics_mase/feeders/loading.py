@@ -10,5 +10,16 @@ from helics_mase.network.reader import load_network
 
 
 def load_feeder(feeder: str | os.PathLike[str]) -> Network:
-    """Read an OpenDSS master file, or a feeder named in `helics-mase feeders list`."""
+    """Read a feeder with OpenDSS.
+
+    Args:
+        feeder: The path of an OpenDSS master file, or a name from `helics-mase feeders list`.
+
+    Returns:
+        The feeder, with its taps and capacitors where its own controls leave them at rated load.
+
+    Raises:
+        InputError: The feeder is not found, OpenDSS refuses it, or it has an element that cannot be
+            modelled.
+    """
     return load_network(resolve(os.fspath(feeder)))

@@ -170,17 +170,45 @@ class Regulators:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A whole feeder, or one area of it."""
+    """A feeder of N nodes on U buses, with E elements and B branches.
+
+    A node is one conductor of a bus. An element is a load, generator, PV system or battery, whose
+    power is estimated. A branch is a line, transformer, capacitor, reactor or source. Get a network
+    from `load_feeder`, and treat its arrays as read-only.
+
+    Attributes:
+        name: The circuit's name in OpenDSS.
+        nodes: The names of the nodes, in lower case, such as `"701.1"`. Shape (N,). Every array by
+            node is in this order.
+        node_index: The place in `nodes` of each lower-case name.
+        node_bus: The place in `buses` of each node's bus. Shape (N,).
+        base_kv: Each node's base voltage, in kV line to neutral. Shape (N,).
+        primary: Whether a node is on the primary, where errors are scored: it is energised and has
+            a base of 1 to 40 kV. If fewer than six are, every energised node counts. Shape (N,).
+        energised: Whether a node is connected to a source, with the switches as in the feeder file.
+            Shape (N,).
+        source_current: The Norton current that the sources inject at each node, as a phasor in kVA
+            per pu of voltage. Shape (N,).
+        buses: The names of the buses. Shape (U,).
+        bus_index: The place in `buses` of each lower-case name.
+        bus_xy: Each bus's coordinates as in the feeder file, or NaN if it has none. Shape (U, 2).
+        branches: The branches. `branches.names` has their names, such as `"Line.799_701"`, with
+            shape (B,). Its other fields are not public.
+        injections: The elements. `injections.names` has their names, such as `"Load.701ab"`, with
+            shape (E,), and `injections.rated` their kW and kvar in the feeder file, with shape (E,
+            2). Its other fields are not public.
+        regulators: The settings of the regulator controls. Its fields are not public.
+    """
 
     name: str
-    nodes: Names  # (N,) such as "701.1"
-    node_bus: Ints  # (N,)
-    base_kv: Floats  # (N,) line to neutral
-    primary: Bools  # (N,) the nodes that errors are scored on
-    energised: Bools  # (N,) connected to a source, with the switches as filed
-    source_current: Complexes  # (N,) the sources' Norton currents
-    buses: Names  # (U,)
-    bus_xy: Floats  # (U, 2) NaN without coordinates
+    nodes: Names
+    node_bus: Ints
+    base_kv: Floats
+    primary: Bools
+    energised: Bools
+    source_current: Complexes
+    buses: Names
+    bus_xy: Floats
     branches: Branches
     injections: Injections
     regulators: Regulators

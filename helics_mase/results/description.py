@@ -21,26 +21,47 @@ _SNAPSHOT_NODES = 1_200_000  # over all snapshots, which then take about 70 MB
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RunDescription:
-    """The feeder's names and shape, and what to record. It holds no admittance and no load."""
+    """A run's steps, and the names and shape of its feeder. It holds no admittance and no load.
+
+    Attributes:
+        feeder: The circuit's name in OpenDSS.
+        method: The scenario's method, `"gradient"` or `"newton"`.
+        steps: How many steps were planned.
+        step_seconds: The length of a step, in seconds.
+        start_seconds: The time of day at which the run starts, in seconds from midnight.
+        snapshot_every: The number of steps from one snapshot to the next.
+        v_min_pu: The lower voltage limit, in pu.
+        v_max_pu: The upper voltage limit, in pu.
+        areas: The names of the DSO's own part and then of the K areas. Shape (K + 1,).
+        nodes: The names of the nodes. Shape (N,).
+        node_area: The place in `areas` of each node's area. Shape (N,).
+        node_bus: The number of each node's bus, which is its row in `bus_xy`. Shape (N,).
+        primary: Whether a node's error is scored. Shape (N,).
+        meter_nodes: The places in `nodes` of the nodes with a voltage meter.
+        watch: The places in `nodes` of the nodes that are recorded at every step.
+        bus_xy: Each bus's coordinates as in the feeder file, or NaN if it has none. Shape (U, 2).
+        tree: Which bus feeds which, for drawing. Its fields are not public.
+        private_nodes: How many nodes stay with private areas. They do not count as primary.
+    """
 
     feeder: str
     method: str
     steps: int
     step_seconds: float
-    start_seconds: float  # the time of day at which the run starts
-    snapshot_every: int  # steps
+    start_seconds: float
+    snapshot_every: int
     v_min_pu: float
     v_max_pu: float
-    areas: Names  # (K + 1,) the DSO's part first
-    nodes: Names  # (N,)
-    node_area: Ints  # (N,)
-    node_bus: Ints  # (N,)
-    primary: Bools  # (N,)
-    meter_nodes: Ints  # nodes with a voltage meter
-    watch: Ints  # nodes recorded at every step
-    bus_xy: Floats  # (U, 2) NaN without coordinates
+    areas: Names
+    nodes: Names
+    node_area: Ints
+    node_bus: Ints
+    primary: Bools
+    meter_nodes: Ints
+    watch: Ints
+    bus_xy: Floats
     tree: BusTree
-    private_nodes: int = 0  # those that stay with their areas; they do not count as primary
+    private_nodes: int = 0
 
 
 def describe(

@@ -43,7 +43,14 @@ _LEGEND_AREAS = 9
 
 
 def area_map(results: Results) -> Figure:
-    """The feeder by area, with its source and voltage meters."""
+    """Draw the feeder with a colour for each area.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        A map that also marks the source and the voltage meters.
+    """
     return draw_areas(results.description)
 
 
@@ -65,7 +72,19 @@ def draw_areas(run: RunDescription) -> Figure:
 
 
 def voltage_map(results: Results, step: int | None = None) -> Figure:
-    """The estimated voltage at a snapshot; by default, at the last one that converged."""
+    """Draw the estimated voltages at one snapshot.
+
+    Args:
+        results: A run, from `open_results`.
+        step: One of `Results.snapshot_steps`. `None` takes the last that converged.
+
+    Returns:
+        A map in which each bus has the colour of its lowest phase, in pu, or of a phase that is
+        above the limit.
+
+    Raises:
+        InputError: That step has no snapshot.
+    """
     snapshot = _converged(results, step)
     return draw_voltages(
         results.description, snapshot, f"step {snapshot.step:,}" if snapshot else ""
@@ -101,7 +120,15 @@ def draw_loading(run: RunDescription, line_pct: Floats, transformer_pct: Floats)
 
 
 def error_map(results: Results) -> Figure:
-    """Each bus's mean error over the snapshots, beside that of the best rival up to each."""
+    """Draw where on the feeder the errors are.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        Two maps of the error of each bus's worst phase, in per cent and averaged over the
+        snapshots: the estimate's, and the best rival's.
+    """
     run = results.description
     drawing = draw(run)
     figure, panels = style.panels(style.WIDE, _map_height(drawing), columns=2)
@@ -123,9 +150,18 @@ def error_map(results: Results) -> Figure:
 
 
 def voltage_profile(results: Results, step: int | None = None) -> Figure:
-    """Voltage against distance, by phase, at a snapshot; by default the last that converged.
+    """Draw voltage against distance from the source, at one snapshot.
 
-    The bars are ±1.96 `sigma_pu`. A run without it gets ±1.96 RMS errors over its snapshots.
+    Args:
+        results: A run, from `open_results`.
+        step: One of `Results.snapshot_steps`. `None` takes the last that converged.
+
+    Returns:
+        A panel for each phase, in pu. The bars are ±1.96 `sigma_pu`, or in a run without
+        `uncertainty` ±1.96 times the node's root-mean-square error over the snapshots.
+
+    Raises:
+        InputError: That step has no snapshot.
     """
     run, snapshot = results.description, _converged(results, step)
     if snapshot is None:

@@ -25,7 +25,15 @@ _DAY = 86400
 
 
 def tracking(results: Results) -> Figure:
-    """Estimate, truth and the best rival up to each step, for each watched node."""
+    """Draw how the estimate follows the truth at the watched nodes.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        The estimate, the truth and the best rival over time, in pu. There is a panel for each of
+        the first 24 watched nodes, or for as many as there are areas.
+    """
     run = results.description
     watch = run.watch[: max(_MOST_WATCHED, len(run.areas))]
     columns = 1 if len(watch) <= 5 else 2 if len(watch) <= 12 else 3
@@ -56,7 +64,15 @@ def tracking(results: Results) -> Figure:
 
 
 def error_over_time(results: Results) -> Figure:
-    """Each step's mean and largest error, and their running averages, beside the best rival's."""
+    """Draw each step's voltage error, beside the best rival's.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        Two panels in per cent, with running averages: the mean over the primary nodes, and the
+        worst node.
+    """
     scores, best = results.scores, best_rival(results.summary)
     figure, panels = style.panels(style.WIDE, 3.6, columns=2)
     handles: list[Any] = []
@@ -88,7 +104,14 @@ def error_over_time(results: Results) -> Figure:
 
 
 def voltage_range(results: Results) -> Figure:
-    """The lowest and the highest primary voltage of each step, against the limits."""
+    """Draw the lowest and the highest primary voltage of each step.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        The estimated and the true extremes over time, in pu, with the limits.
+    """
     run, scores = results.description, results.scores
     figure, (panel,) = style.panels(style.WIDE, 3.1)
     handles: list[Any] = []
@@ -104,7 +127,16 @@ def voltage_range(results: Results) -> Figure:
 
 
 def convergence(results: Results) -> Figure:
-    """How the first step's iterations settled, and how the later steps did."""
+    """Draw how the iterations settled.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        Two panels: the largest voltage change in each iteration of the first step, in pu, and the
+        iterations at each step. If their number is set, the second shows each step's last voltage
+        change instead.
+    """
     figure, (first, every) = style.panels(style.WIDE, 3.1, columns=2)
     changes = np.array(results.summary["first_step_changes_pu"], float)
     style.title(first, "First step: largest voltage change of each iteration")
@@ -133,7 +165,15 @@ def convergence(results: Results) -> Figure:
 
 
 def time_spent(results: Results) -> Figure:
-    """Each part's compute time a step, beside the wall time of a step."""
+    """Draw where the run's time went.
+
+    Args:
+        results: A run, from `open_results`.
+
+    Returns:
+        Two panels in milliseconds: each federate's mean compute time a step, and the wall time of
+        each step.
+    """
     summary = results.summary
     parts = sorted(summary["compute_seconds_per_step"].items(), key=lambda part: -part[1])
     if len(parts) > _MOST_PARTS:

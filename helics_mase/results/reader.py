@@ -23,7 +23,18 @@ __all__ = ["Results", "open_results", "summary_text"]
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """The steps that `summary` counts. Each file is read when first asked for."""
+    """What a federation has recorded. Each file is read when it is first needed.
+
+    Attributes:
+        folder: The results folder.
+        summary: The run's totals, by the keys of `summary.json`, such as `"mean_error_pct"`.
+        description: The feeder's nodes and areas, and the run's steps.
+        scores: The columns of `scores.csv` by name, such as `"max_error_pct"`. Each is an array
+            with a value for each step.
+        watched: The series of the watched nodes, by node and then by quantity, as in
+            `watched["741.1"]["v_pu"]`. Each is an array with a value for each step.
+        snapshot_steps: The steps at which every node was recorded, in order. The first step is 1.
+    """
 
     folder: Path
     summary: files.Summary
@@ -38,13 +49,11 @@ class Results:
 
     @cached_property
     def scores(self) -> dict[str, Floats]:
-        """The columns of `scores.csv`."""
         always = [name for name in StepScores._fields if name not in StepScores._field_defaults]
         return self._table(files.SCORES, always)
 
     @cached_property
     def watched(self) -> dict[str, dict[str, Floats]]:
-        """By node, then by quantity: a value for each step."""
         nodes = self.description.nodes[self.description.watch].tolist()
         quantities = files.WATCHED_QUANTITIES
         columns = self._table(files.WATCHED, [f"{q}:{node}" for q in quantities for node in nodes])
@@ -56,12 +65,27 @@ class Results:
         return [step for step in saved_steps(self.folder) if step <= self.summary["steps"]]
 
     def snapshot(self, step: int) -> Snapshot:
+        """Read every node's voltage at one step.
+
+        Args:
+            step: One of `snapshot_steps`.
+
+        Returns:
+            The estimate at that step, and the truth if the run has one.
+
+        Raises:
+            InputError: That step has no snapshot, or its file is damaged.
+        """
         if step not in self.snapshot_steps:
             raise InputError(f"step {step} has no snapshot; see `snapshot_steps`", self.folder)
         return load_snapshot(self.folder, step)
 
     def snapshots(self) -> Iterator[Snapshot]:
-        """One at a time, in order."""
+        """Read all the snapshots, one at a time, so that they need not fit in memory together.
+
+        Returns:
+            An iterator over the snapshots, in the order of `snapshot_steps`.
+        """
         return (load_snapshot(self.folder, step) for step in self.snapshot_steps)
 
     def require_steps(self) -> None:
@@ -79,7 +103,17 @@ class Results:
 
 
 def open_results(run_folder: str | os.PathLike[str]) -> Results:
-    """Open the results of a run folder, or a results folder itself, such as `run/results.1`."""
+    """Open the results of a run, whether it has finished, has failed or is still going.
+
+    Args:
+        run_folder: The run's folder, or a results folder itself, such as `run/results.1`.
+
+    Returns:
+        The results, up to the last step that had been written when they were opened.
+
+    Raises:
+        InputError: The folder holds no results, or they are damaged or have a newer format.
+    """
     run = Path(run_folder)
     for folder in (run / "results", run):
         if os.path.isfile(folder / files.SUMMARY):  # noqa: PTH113 - Path's raises on a closed folder

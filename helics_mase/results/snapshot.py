@@ -16,16 +16,30 @@ from helics_mase.results.folder import FORMAT, SNAPSHOTS
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """Unless `converged`, `voltage` is only where the iterations stopped."""
+    """Every node's voltage at one step. Arrays are in the order of `RunDescription.nodes`.
+
+    Attributes:
+        step: The step's number, from 1.
+        time: Its time, in seconds since the start of the run.
+        converged: Whether the estimate converged. If not, `voltage` is only where it stopped.
+        voltage: The estimated phasors, in pu. Shape (N,). An area that has never answered has NaN.
+        truth: The true phasors, in pu. Shape (N,). It is `None` if the grid is not simulated.
+        pseudo_only: The phasors by a power flow on this step's pseudo-measurements, in pu.
+            Shape (N,), or `None` if that was not solved.
+        sigma_pu: The standard deviation of each estimated magnitude, in pu. Shape (N,), or `None`
+            in a run without `uncertainty`.
+        rival_pu: The magnitudes by the simple method, such as load allocation, that has done best
+            up to this step, in pu. Shape (N,), or `None` if none was solved.
+    """
 
     step: int
     time: float
     converged: bool
-    voltage: Complexes  # (N,) phasors in per unit; NaN in an area never heard from
+    voltage: Complexes
     truth: Complexes | None = None
-    pseudo_only: Complexes | None = None  # a power flow on this step's pseudo-measurements
+    pseudo_only: Complexes | None = None
     sigma_pu: Floats | None = None
-    rival_pu: Floats | None = None  # (N,) magnitudes, by the best rival up to this step
+    rival_pu: Floats | None = None
 
 
 def save_snapshot(folder: Path, snapshot: Snapshot) -> None:
