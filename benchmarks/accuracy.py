@@ -5,8 +5,7 @@ import time
 import numpy as np
 
 from helics_mase import Estimator, Settings
-from helics_mase.analysis.design import Design
-from helics_mase.analysis.trials import Trials
+from helics_mase.analysis.study import Design, Trials
 from helics_mase.results.scores import score
 
 TRIALS = 400

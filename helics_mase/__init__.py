@@ -16,18 +16,18 @@ _HOMES = {
     "Network": "network.model",
     "Channels": "channels",
     "Settings": "estimation.settings",
-    "estimate_readings": "analysis.frames",
-    "Tables": "analysis.frames",
+    "estimate_readings": "analysis.estimate_file",
+    "Tables": "analysis.estimate_file",
     "Estimator": "estimation.estimator",
     "Estimate": "estimation.estimate",
     "Rejection": "estimation.estimate",
     "Finding": "estimation.estimate",
     "open_results": "results.reader",
-    "r_and_x": "analysis.linear",
+    "r_and_x": "analysis.theory",
     "LinearProblem": "analysis.theory",
-    "observability": "analysis.observability",
+    "observability": "analysis.theory",
     "place_meters": "analysis.placement",
-    "Design": "analysis.design",
+    "Design": "analysis.study",
     "run_study": "analysis.study",
     "MaseError": "errors",
     "InputError": "errors",
@@ -38,14 +38,14 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from helics_mase.analysis.design import Design as Design
-    from helics_mase.analysis.frames import Tables as Tables
-    from helics_mase.analysis.frames import estimate_readings as estimate_readings
-    from helics_mase.analysis.linear import r_and_x as r_and_x
-    from helics_mase.analysis.observability import observability as observability
+    from helics_mase.analysis.estimate_file import Tables as Tables
+    from helics_mase.analysis.estimate_file import estimate_readings as estimate_readings
     from helics_mase.analysis.placement import place_meters as place_meters
+    from helics_mase.analysis.study import Design as Design
     from helics_mase.analysis.study import run_study as run_study
     from helics_mase.analysis.theory import LinearProblem as LinearProblem
+    from helics_mase.analysis.theory import observability as observability
+    from helics_mase.analysis.theory import r_and_x as r_and_x
     from helics_mase.channels import Channels as Channels
     from helics_mase.errors import ConvergenceError as ConvergenceError
     from helics_mase.errors import InputError as InputError

@@ -1,1 +1,1 @@
-"""Questions about an estimator: observability, theory, placement, Monte Carlo."""
+"""The commands that need no federation: estimate, inspect, place and study; and the theory."""

@@ -16,16 +16,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from helics_mase.analysis.voltage_meters import meters_at
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import MaseWarning
-from helics_mase.estimation import kinds
 from helics_mase.estimation.admittance import Admittance
 from helics_mase.estimation.block_lu import complex_blocks, conjugate_blocks
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.injections import Elements
 from helics_mase.estimation.measurements import Measurements
+from helics_mase.estimation.readings import Readings
+from helics_mase.estimation.routing import Router, locate
+from helics_mase.estimation.settings import Settings
+from helics_mase.network.areas import partition
 from helics_mase.network.model import GROUND, Network
 from helics_mase.results.scores import LIVE_PU
 
@@ -118,35 +120,6 @@ class Linearisation:
         return product
 
 
-def r_and_x(
-    network: Network, rows: Sequence[str] | None = None, columns: Sequence[str] | None = None
-) -> tuple[Floats, Floats]:
-    """Work out the paper's R and X: how each squared voltage changes with each injection.
-
-    The injections are from ground into a node, at no load. Both matrices are dense, so on a large
-    feeder name the rows and columns that you need.
-
-    Args:
-        network: The feeder.
-        rows: The names of the nodes whose voltage changes. `None` means all of `Network.nodes`.
-        columns: The names of the nodes at which power is injected. `None` means all of them.
-
-    Returns:
-        R in pu² per kW, and X in pu² per kvar. Each has shape (rows, columns).
-
-    Raises:
-        InputError: A name is not a node of the feeder.
-    """
-    rows = network.nodes.tolist() if rows is None else rows
-    injected: ArrayLike = np.arange(len(network.nodes))
-    if columns is not None:
-        injected = [kinds.node(network, name).row for name in columns]
-    linear, meters = Linearisation(network), meters_at(network, rows)
-    h = linear.node_sensitivity(meters, np.asarray(injected, np.int64))
-    h *= 2 * meters.measure(linear.voltage)[0][:, None]
-    return h[:, 0::2], h[:, 1::2]
-
-
 def _sparse(network: Network, admittance: Admittance) -> sparse.csc_array:
     """Y. Nodes that no source reaches get a row of the identity."""
     row, column, y, size = admittance.row, admittance.column, admittance.y, len(network.nodes)
@@ -163,3 +136,24 @@ def _blocks(row: Ints, column: Ints, flat: Floats, rows: int, columns: int) -> s
     """A matrix from flat 2 × 2 blocks; those at the same place add up."""
     at = (2 * row[:, None] + [0, 0, 1, 1]).ravel(), (2 * column[:, None] + [0, 1, 0, 1]).ravel()
     return sparse.csc_array((flat, at), (2 * rows, 2 * columns))
+
+
+def sort_readings(
+    network: Network,
+    channels: Channels,
+    value: ArrayLike,
+    sigma: ArrayLike | None = None,
+    settings: Settings | None = None,
+) -> Readings:
+    """The meters, prior and positions that these readings give, once they are checked."""
+    checked = Router(partition(network), channels, settings or Settings()).check(value, sigma)
+    inputs = Readings(network, hold=False)
+    inputs.bind(channels)
+    inputs.take(*checked)
+    return inputs
+
+
+def meters_at(network: Network, nodes: Sequence[str]) -> Measurements:
+    """A name may also be a pair of conductors, such as `701.1.2`."""
+    channels = Channels(("v_pu",) * len(nodes), tuple(nodes))
+    return Measurements(network, channels.kinds, locate(network, channels))

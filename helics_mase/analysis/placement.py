@@ -17,8 +17,7 @@ from scipy.linalg import cholesky, qr, solve_triangular
 from scipy.linalg.blas import dger
 from tqdm import tqdm
 
-from helics_mase.analysis.linear import Linearisation
-from helics_mase.analysis.voltage_meters import meters_at
+from helics_mase.analysis.linear import Linearisation, meters_at
 from helics_mase.arrays import Floats
 from helics_mase.errors import InputError
 from helics_mase.estimation.injections import from_ratings

@@ -1,27 +1,136 @@
-"""The paper's convergence theory (Appendix B), and the bounds that hold in its place.
+"""The paper's theory: R and X, observability (Appendix A) and convergence (Appendix B).
 
-Distances are Euclidean, over the states. They are in kW and kvar for the paper's single step, and
-in sigmas for `step = "scaled"`. `docs/method/theory.md` has the derivations.
+Beside the paper's convergence bounds stand those that hold in their place. `docs/method/theory.md`
+has the derivations.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvalsh
+from scipy.linalg import eigvalsh, svd
 
-from helics_mase.analysis.linear import Linearisation
-from helics_mase.analysis.readings import sort_readings
-from helics_mase.arrays import Complexes, Floats
+from helics_mase.analysis.linear import Linearisation, meters_at, sort_readings
+from helics_mase.arrays import Bools, Complexes, Floats
 from helics_mase.channels import Channels
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, RunError
+from helics_mase.estimation import kinds
+from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.model import Network
 
+# In default meter sigmas per sigma of state: above rounding, and far below any real meter's reach.
+RANK_TOLERANCE = 1e-7
+# Losses tie every load faintly to every other, so none is ever seen quite alone.
+_PINNED_SHARE = 0.99
+_MOST_ENTRIES = 200_000_000
 _BISECTIONS = 40
+
+
+def r_and_x(
+    network: Network, rows: Sequence[str] | None = None, columns: Sequence[str] | None = None
+) -> tuple[Floats, Floats]:
+    """Work out the paper's R and X: how each squared voltage changes with each injection.
+
+    The injections are from ground into a node, at no load. Both matrices are dense, so on a large
+    feeder name the rows and columns that you need.
+
+    Args:
+        network: The feeder.
+        rows: The names of the nodes whose voltage changes. `None` means all of `Network.nodes`.
+        columns: The names of the nodes at which power is injected. `None` means all of them.
+
+    Returns:
+        R in pu² per kW, and X in pu² per kvar. Each has shape (rows, columns).
+
+    Raises:
+        InputError: A name is not a node of the feeder.
+    """
+    rows = network.nodes.tolist() if rows is None else rows
+    injected: ArrayLike = np.arange(len(network.nodes))
+    if columns is not None:
+        injected = [kinds.node(network, name).row for name in columns]
+    linear, meters = Linearisation(network), meters_at(network, rows)
+    h = linear.node_sensitivity(meters, np.asarray(injected, np.int64))
+    h *= 2 * meters.measure(linear.voltage)[0][:, None]
+    return h[:, 0::2], h[:, 1::2]
+
+
+@dataclass(frozen=True)
+class Observability:
+    """How many of the states the readings determine.
+
+    Attributes:
+        states: The number of states: a kW and a kvar for each energised element.
+        rank: How many independent combinations of them the readings determine. It is the rank of H,
+            the derivative of the readings by the states.
+        index_pct: The paper's observability index, `rank` over `states`, in per cent.
+        undetermined: The names of the elements whose kW or kvar the readings do not determine.
+    """
+
+    states: int
+    rank: int
+    index_pct: float
+    undetermined: tuple[str, ...]
+
+
+def observability(
+    network: Network, channels: Channels, value: ArrayLike, *, pseudo: bool = False
+) -> Observability:
+    """Find how many of the elements' kW and kvar a set of M readings determines.
+
+    This says whether a power is seen, and not how accurately. The feeder is linearised at a power
+    flow on the power readings and the ratings.
+
+    Args:
+        network: The feeder.
+        channels: The kind and location of each reading.
+        value: The readings, each in the unit of its kind. Shape (M,). NaN is no reading.
+        pseudo: Whether to count the pseudo-measurements of the elements that have no reading.
+
+    Returns:
+        The observability index, and the elements that are not determined.
+
+    Raises:
+        InputError: A kind or location is unknown, or a value is not valid.
+        RunError: The meters times the unread states come to more than 200 million.
+    """
+    inputs = sort_readings(network, channels, value)
+    live = np.repeat(Linearisation(network, inputs.positions).live, 2)
+    direct = np.full(len(live), pseudo)
+    direct[inputs.power_state] = True
+    # A state that is read directly adds one to the rank, and drops out of the meters' rows.
+    unknown = live & ~direct
+    rank, states = int((live & direct).sum()), int(live.sum())
+    if unknown.any() and inputs.meter_usable.any():
+        _, singular, basis = svd(_meter_rows(network, inputs, unknown), False, overwrite_a=True)
+        seen = basis[singular > RANK_TOLERANCE]
+        rank += len(seen)
+        unknown[unknown] = (seen**2).sum(axis=0) < _PINNED_SHARE
+    names = network.injections.names[unknown.reshape(-1, 2).any(axis=1)]
+    index = 100 * rank / states if states else 100.0
+    return Observability(states, rank, index, tuple(names.tolist()))
+
+
+def _meter_rows(network: Network, inputs: Readings, unknown: Bools) -> Floats:
+    """H in sigmas. They are the defaults, so that the rank does not depend on the readings' own."""
+    meters, states = inputs.meters, np.flatnonzero(unknown)
+    if meters.count * len(states) > _MOST_ENTRIES:
+        raise RunError(
+            f"{meters.count:,} meters by {len(states):,} unread states are too many for a rank; "
+            f"the limit is {_MOST_ENTRIES:,} entries"
+        )
+    linear = Linearisation.at_power_flow(network, inputs.prior.pseudo, inputs.positions)
+    default_sigma = meters.sigmas(np.zeros(meters.count), np.full(meters.count, np.nan))
+    weight = (inputs.meter_usable & linear.energised(meters)) / default_sigma
+    h = linear.sensitivity(meters, states)
+    h *= weight[:, None]
+    h *= np.sqrt(inputs.default.variance.ravel()[states])
+    return h
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from helics_mase.cli.options import FILE, every_option, meters_option
+from helics_mase.errors import InputError, RunError
 
 
 @click.command()
@@ -59,9 +62,7 @@ def inspect(
     import json
     from dataclasses import asdict
 
-    from helics_mase.analysis.inspection import inspect_feeder
-    from helics_mase.analysis.inspection_text import inspection_text
-    from helics_mase.errors import InputError
+    from helics_mase.analysis.inspect import inspect_feeder, inspection_text
     from helics_mase.results.verdict import count
 
     found = inspect_feeder(
@@ -91,14 +92,13 @@ def place(feeder: str, meters: int, out: Path, existing: Path | None, meter_sigm
       helics-mase place ieee37 --meters 5 --out meters.csv
     """
     from helics_mase.analysis.placement import place_meters, write_placement
-    from helics_mase.analysis.voltage_meters import from_lines
     from helics_mase.feeders.loading import load_feeder
     from helics_mase.files.meter_lists import read_meter_list
     from helics_mase.results.verdict import count
 
     listed = read_meter_list(existing) if existing else []
     network = load_feeder(feeder)
-    with from_lines(existing, [line for _, line in listed]):
+    with _on_its_line(existing, listed):
         placement = place_meters(network, meters, [node for node, _ in listed], meter_sigma)
     write_placement(placement, out)
     steps = [f"{placement.no_meter_sigma_pu:.5f} with no meters"]
@@ -153,13 +153,10 @@ def study(
     import time
     from dataclasses import replace
 
-    from helics_mase.analysis.design import PRESETS, Design
-    from helics_mase.analysis.study import run_study
-    from helics_mase.analysis.study_files import FILES, check_folder, table_text, write_study
-    from helics_mase.analysis.voltage_meters import from_lines
-    from helics_mase.analysis.workers import cores
-    from helics_mase.errors import InputError, RunError
+    from helics_mase.analysis.study import PRESETS, Design, run_study
+    from helics_mase.analysis.study_report import FILES, check_folder, table_text, write_study
     from helics_mase.files.meter_lists import read_meter_list
+    from helics_mase.parallel import cores
     from helics_mase.results.verdict import duration
 
     start = time.perf_counter()
@@ -173,10 +170,23 @@ def study(
         given["meters"] = tuple(node for node, _ in listed)
     design = replace(PRESETS[preset], **given) if preset else Design(**given)
     check_folder(out)
-    with from_lines(meter_list, [line for _, line in listed]):
+    with _on_its_line(meter_list, listed):
         result = run_study(design, workers or cores())
     click.echo(table_text(result))
     write_study(result, out)
     click.echo(f"\nTook {duration(time.perf_counter() - start)}. In {out}: {', '.join(FILES)}")
     if design.trials in result.failures.values():
         raise RunError("a method failed in every trial; lower --loading or --pseudo-sigma")
+
+
+@contextmanager
+def _on_its_line(path: Path | None, listed: Sequence[tuple[str, int]]) -> Iterator[None]:
+    """Give a wrong meter's error the file and line that list it."""
+    from helics_mase.estimation.routing import ReadingError
+
+    try:
+        yield
+    except ReadingError as error:
+        if path is None:
+            raise
+        raise InputError(error.cause, path, listed[error.row][1]) from None

@@ -103,7 +103,7 @@ def estimate(
     Example:
       helics-mase estimate my_feeder.dss readings.csv --out voltages.csv --uncertainty
     """
-    from helics_mase.analysis.batch import estimate_file
+    from helics_mase.analysis.estimate_file import estimate_file
     from helics_mase.estimation.settings import Settings
 
     if state is not None and not learn:

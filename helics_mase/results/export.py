@@ -9,7 +9,7 @@ import numpy as np
 
 from helics_mase.arrays import Names
 from helics_mase.files.output import cell, replacing
-from helics_mase.results.snapshot import Snapshot
+from helics_mase.results.records import Snapshot
 
 
 def write_snapshots(

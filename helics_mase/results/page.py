@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from helics_mase import __version__
 from helics_mase.results import verdict
+from helics_mase.results.bus_positions import place_buses
 from helics_mase.results.description import RunDescription
-from helics_mase.results.layout import draw
 
 _DPI = 150
 
@@ -49,7 +49,7 @@ def render(
     environment.filters["number"] = lambda value, form: (
         "–" if value is None or value != value else format(value, form)
     )
-    drawing = draw(run)
+    drawing = place_buses(run)
     return environment.get_template(template).render(
         values,
         feeder=run.feeder,

@@ -16,12 +16,12 @@ from matplotlib.lines import Line2D
 
 from helics_mase.arrays import Floats
 from helics_mase.results import style
+from helics_mase.results.bus_positions import Drawing, place_buses
 from helics_mase.results.description import RunDescription, distance
-from helics_mase.results.layout import Drawing, draw
 from helics_mase.results.reader import Results
+from helics_mase.results.records import Snapshot
 from helics_mase.results.rivals import recorded_rival
 from helics_mase.results.scores import error_pct, live
-from helics_mase.results.snapshot import Snapshot
 from helics_mase.results.violations import SIGMAS_95
 
 _NO_ESTIMATE = "No recorded snapshot converged."
@@ -55,7 +55,7 @@ def area_map(results: Results) -> Figure:
 
 
 def draw_areas(run: RunDescription) -> Figure:
-    drawing = draw(run)
+    drawing = place_buses(run)
     figure, (panel,) = style.panels(style.HALF, _map_height(drawing))
     bus_area = np.zeros(len(drawing.xy), np.int64)
     bus_area[run.node_bus] = run.node_area
@@ -92,7 +92,7 @@ def voltage_map(results: Results, step: int | None = None) -> Figure:
 
 
 def draw_voltages(run: RunDescription, snapshot: Snapshot | None, when: str) -> Figure:
-    drawing = draw(run)
+    drawing = place_buses(run)
     figure, (panel,) = style.panels(style.HALF, _map_height(drawing))
     if snapshot is None:
         style.note(panel, _NO_ESTIMATE)
@@ -110,7 +110,7 @@ def draw_voltages(run: RunDescription, snapshot: Snapshot | None, when: str) -> 
 
 def draw_loading(run: RunDescription, line_pct: Floats, transformer_pct: Floats) -> Figure:
     """By bus: the loading of the line that feeds it, and of the transformers that it feeds."""
-    drawing = draw(run)
+    drawing = place_buses(run)
     figure, (panel,) = style.panels(style.HALF, _map_height(drawing))
     shading = _shaded(panel, drawing, line_pct, _LOADING_COLOURS, Normalize(0, 100))
     panel.plot(*drawing.xy[transformer_pct > 100].T, "^", c=style.ALARM, mec="white", ms=9)
@@ -130,7 +130,7 @@ def error_map(results: Results) -> Figure:
         snapshots: the estimate's, and the best rival's.
     """
     run = results.description
-    drawing = draw(run)
+    drawing = place_buses(run)
     figure, panels = style.panels(style.WIDE, _map_height(drawing), columns=2)
     errors = [_by_bus(run, e, np.fmax) for e in _node_errors(results, power=1)]
     values = np.concatenate(errors)

@@ -13,12 +13,13 @@ from helics_mase.errors import InputError
 from helics_mase.network import store
 from helics_mase.results import folder as files
 from helics_mase.results.description import RunDescription
-from helics_mase.results.snapshot import Snapshot, load_snapshot, saved_steps
-from helics_mase.results.tables import read_numbers
-from helics_mase.results.tally import StepScores
-from helics_mase.results.verdict import summary_text
-
-__all__ = ["Results", "open_results", "summary_text"]
+from helics_mase.results.records import (
+    Snapshot,
+    StepScores,
+    load_snapshot,
+    read_numbers,
+    saved_steps,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,13 +21,10 @@ from helics_mase.network import store
 from helics_mase.results import folder as files
 from helics_mase.results.description import RunDescription
 from helics_mase.results.folder import keep_earlier, mark_failed
+from helics_mase.results.records import GrowingTable, Snapshot, StepScores, save_snapshot
 from helics_mase.results.rivals import PSEUDO_ONLY, UNSCORED, Variant
-from helics_mase.results.snapshot import Snapshot, save_snapshot
-from helics_mase.results.tables import GrowingTable
-from helics_mase.results.tally import StepScores, Tally
+from helics_mase.results.tally import Tally
 from helics_mase.results.violations import NODE_COLUMNS
-
-__all__ = ["Recorder", "keep_earlier", "mark_failed"]
 
 _FLUSH_SECONDS = 1.0
 

@@ -1,11 +1,11 @@
-"""Each step's scores, and their totals for the summary, in constant memory."""
+"""Score each step of a run, and keep the totals for its summary."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from helics_mase.arrays import Complexes
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.results.description import RunDescription
 from helics_mase.results.folder import Summary, blank_summary
+from helics_mase.results.records import StepScores
 from helics_mase.results.rivals import PSEUDO_ONLY, UNSCORED, Errors, Standings, Variant
 from helics_mase.results.scores import angle_error_deg, coverage_pct, error_pct, live, mean_and_max
 from helics_mase.results.violations import Violations
@@ -28,36 +29,9 @@ _AVERAGES = {
 }
 
 
-class StepScores(NamedTuple):
-    """A row of `scores.csv`, which the other rivals' errors follow."""
-
-    step: int
-    time: float
-    converged: int
-    iterations: int
-    change_pu: float
-    mean_error_pct: float
-    max_error_pct: float
-    mean_angle_error_deg: float
-    max_angle_error_deg: float
-    pseudo_only_mean_error_pct: float
-    pseudo_only_max_error_pct: float
-    v_min_pu: float
-    v_max_pu: float
-    nodes_outside: float
-    true_v_min_pu: float
-    true_v_max_pu: float
-    true_nodes_outside: float
-    nodes_missing: int
-    rejected: int
-    stale_areas: int
-    wall_seconds: float
-    # Results of earlier releases lack the rest.
-    coverage_pct: float = math.nan
-    field_model: int = 0
-
-
 class Tally:
+    """Its memory does not grow with the run."""
+
     def __init__(self, description: RunDescription) -> None:
         self._run = description
         self._primary = np.flatnonzero(description.primary)

@@ -10,6 +10,7 @@ import numpy as np
 
 from helics_mase.arrays import Floats, Names
 
+LIMITS_PU = (0.95, 1.05)  # unless a scenario sets others
 SIGMAS_95 = 1.96
 NODE_COLUMNS = ("node", "steps", "time", "v_pu", "sigma_pu", "probability", "true_pu")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from helics_mase.analysis.inspection import inspect_feeder
-from helics_mase.analysis.observability import observability
+from helics_mase.analysis.inspect import inspect_feeder
+from helics_mase.analysis.theory import observability
 from helics_mase.channels import Channels
 from helics_mase.cli.analysis import inspect
 from helics_mase.errors import InputError

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from helics_mase.analysis.linear import Linearisation, r_and_x
-from helics_mase.analysis.voltage_meters import meters_at
+from helics_mase.analysis.linear import Linearisation, meters_at
+from helics_mase.analysis.theory import r_and_x
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.circuit import open_circuit

@@ -10,15 +10,10 @@ import pytest
 from click.testing import CliRunner
 
 from helics_mase.analysis import placement
-from helics_mase.analysis.comparison import FIGURES, compare
-from helics_mase.analysis.design import METHODS, PRESETS, Design
-from helics_mase.analysis.linear import Linearisation
+from helics_mase.analysis.linear import Linearisation, meters_at
 from helics_mase.analysis.placement import place_meters
-from helics_mase.analysis.study import run_study
-from helics_mase.analysis.study_files import FILES
-from helics_mase.analysis.trials import Trials
-from helics_mase.analysis.voltage_meters import meters_at
-from helics_mase.analysis.workers import in_order
+from helics_mase.analysis.study import FIGURES, METHODS, PRESETS, Design, Trials, compare, run_study
+from helics_mase.analysis.study_report import FILES
 from helics_mase.channels import Channels
 from helics_mase.cli.analysis import place, study
 from helics_mase.errors import ConvergenceError, InputError, RunError
@@ -28,6 +23,7 @@ from helics_mase.estimation.settings import Settings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.meter_lists import read_meter_list
 from helics_mase.network.reader import load_network
+from helics_mase.parallel import in_order
 from tests.support.paths import DATA
 
 FEEDERS = DATA / "feeders"

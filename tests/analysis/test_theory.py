@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
-from helics_mase.analysis.linear import r_and_x
-from helics_mase.analysis.theory import Constants, LinearProblem
+from helics_mase.analysis.theory import Constants, LinearProblem, r_and_x
 from helics_mase.channels import Channels
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.injections import from_ratings

@@ -13,7 +13,7 @@ from helics_mase.errors import MaseWarning
 from helics_mase.estimation.estimate import Finding
 from helics_mase.federates.helics_link import HelicsLink
 from helics_mase.federates.messaging import Mailbox
-from helics_mase.results.reader import summary_text
+from helics_mase.results.verdict import summary_text
 from helics_mase.scenario import load_scenario, render
 from helics_mase.supervision.ports import free_port
 from tests.building.test_examples import clone, port_of

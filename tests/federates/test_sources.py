@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from helics_mase.analysis.batch import estimate_file
+from helics_mase.analysis.estimate_file import estimate_file
 from helics_mase.building.build import build
 from helics_mase.channels import Channels
 from helics_mase.cli.federation import build as build_command

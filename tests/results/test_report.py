@@ -16,8 +16,8 @@ from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.network.areas import partition
 from helics_mase.network.reader import load_network
 from helics_mase.results import plots
+from helics_mase.results.bus_positions import place_buses
 from helics_mase.results.description import describe, distance
-from helics_mase.results.layout import draw
 from helics_mase.results.reader import open_results
 from helics_mase.results.recorder import Recorder
 from tests.support.paths import ROOT
@@ -137,7 +137,7 @@ def test_buses_are_drawn_at_their_coordinates_and_a_stray_or_missing_one_on_its_
     stray, missing = np.flatnonzero(run.tree.size == 1)[:2]
     xy = run.bus_xy.copy()
     xy[stray], xy[missing] = -1e9, np.nan
-    drawing = draw(replace(run, bus_xy=xy))
+    drawing = place_buses(replace(run, bus_xy=xy))
     xy[[stray, missing]] = xy[run.tree.parent[[stray, missing]]]
     assert np.array_equal(drawing.xy[drawing.buses], xy[drawing.buses])
     assert {stray, missing} < set(drawing.buses) and not drawing.as_tree.any()
@@ -146,7 +146,7 @@ def test_buses_are_drawn_at_their_coordinates_and_a_stray_or_missing_one_on_its_
 @pytest.mark.parametrize("coordinate", [np.nan, 0.0])
 def test_a_feeder_without_coordinates_is_a_tree_with_no_two_buses_in_one_place(coordinate):
     run = described()
-    drawing = draw(replace(run, bus_xy=np.full_like(run.bus_xy, coordinate)))
+    drawing = place_buses(replace(run, bus_xy=np.full_like(run.bus_xy, coordinate)))
     places = drawing.xy[drawing.buses]
     assert np.isfinite(places).all() and len(np.unique(places, axis=0)) == len(places)
     assert (drawing.paths[1:, 2, 0] > drawing.paths[1:, 0, 0]).all()
@@ -155,7 +155,7 @@ def test_a_feeder_without_coordinates_is_a_tree_with_no_two_buses_in_one_place(c
 def test_an_area_without_coordinates_is_a_tree_beside_the_map():
     run = described()
     bare = np.isin(np.arange(len(run.bus_xy)), run.node_bus[run.node_area == 1])
-    drawing = draw(replace(run, bus_xy=np.where(bare[:, None], np.nan, run.bus_xy)))
+    drawing = place_buses(replace(run, bus_xy=np.where(bare[:, None], np.nan, run.bus_xy)))
     tree, rest = (drawing.xy[drawing.buses[side[drawing.buses]]] for side in (bare, ~bare))
     assert drawing.links.sum() == 1
     assert tree[:, 0].min() > rest[:, 0].max() or tree[:, 1].max() < rest[:, 1].min()

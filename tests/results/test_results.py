@@ -21,9 +21,11 @@ from helics_mase.network import store
 from helics_mase.network.areas import partition
 from helics_mase.network.reader import load_network
 from helics_mase.results.description import describe
-from helics_mase.results.reader import open_results, summary_text
-from helics_mase.results.recorder import Recorder, keep_earlier, mark_failed
+from helics_mase.results.folder import keep_earlier, mark_failed
+from helics_mase.results.reader import open_results
+from helics_mase.results.recorder import Recorder
 from helics_mase.results.scores import score
+from helics_mase.results.verdict import summary_text
 from tests.support.paths import ROOT
 
 IEEE37 = ROOT / "feeders/ieee37/three_phase.dss"

@@ -9,11 +9,10 @@ import pytest
 from helics_mase import open_results
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.results import plots
-from helics_mase.results.reader import summary_text
 from helics_mase.results.recorder import Recorder
 from helics_mase.results.rivals import Variant
 from helics_mase.results.scores import score
-from helics_mase.results.verdict import accuracy
+from helics_mase.results.verdict import accuracy, summary_text
 from helics_mase.simulation.averages import PowerAverages, rival_variants
 from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.feedback import OpenDssModel

@@ -1,4 +1,4 @@
-"""Jobs on several cores, with their results in order."""
+"""Jobs on several cores, with one BLAS thread each and their results in order."""
 
 from __future__ import annotations
 

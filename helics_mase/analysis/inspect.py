@@ -1,4 +1,4 @@
-"""What `inspect` finds out about a feeder. `docs/guides/planning.md` describes each field."""
+"""The `inspect` command: a feeder's size and areas, and what its measurements determine."""
 
 from __future__ import annotations
 
@@ -7,19 +7,20 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from helics_mase.analysis import measurements
-from helics_mase.analysis.measurements import MEASURING, Measurements
-from helics_mase.analysis.observability import Observability, observability
+from helics_mase.analysis.theory import Observability, observability
+from helics_mase.arrays import Floats
+from helics_mase.channels import Channels
 from helics_mase.errors import InputError, MaseWarning
-from helics_mase.estimation.routing import Router
+from helics_mase.estimation.kinds import KINDS
+from helics_mase.estimation.routing import ReadingError, Router
 from helics_mase.estimation.settings import Settings
 from helics_mase.exports.drafting import Draft
-from helics_mase.exports.opening import open_readings
+from helics_mase.exports.opening import Export, open_readings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.readings import NoMeterError
 from helics_mase.network.areas import Partition, partition
@@ -30,9 +31,12 @@ from helics_mase.network.reader import read_network
 from helics_mase.network.tree import bus_tree
 from helics_mase.scenario import Scenario, load_scenario
 from helics_mase.simulation.circuit import open_grid_circuit
+from helics_mase.simulation.plan import plan_meters
 
 _DEFAULT_AREAS = 4
 _Path = str | os.PathLike[str]
+_MEASURING = frozenset(name for name, kind in KINDS.items() if kind.role in ("meter", "power"))
+_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class AreaSize:
 
 @dataclass(frozen=True)
 class Inspection:
+    """The fields are the keys of `inspect --json`."""
+
     feeder: str
     nodes: int
     primary_nodes: int
@@ -84,7 +90,7 @@ def inspect_feeder(
         raise InputError("--meters, --every and --draft need --readings")
     if meters and draft:
         raise InputError("give --meters or --draft, not both")
-    given, drafted = measurements.NONE, None
+    given, drafted = _NOTHING_GIVEN, None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MaseWarning)
         settings = None if scenario is None else load_scenario(scenario)
@@ -93,10 +99,10 @@ def inspect_feeder(
         network, unsupported = _read_what_can_be(circuit)
         parts = _cut(network, settings.areas if settings and areas is None else areas)
         if settings:
-            given = measurements.from_scenario(settings, parts, circuit)
+            given = _from_scenario(settings, parts, circuit)
         elif files:
             guesses = Draft(network, lambda: read_monitors(circuit))
-            given, drafted = _readings(files, parts, meters, every, guesses, draft)
+            given, drafted = _read_or_draft(files, parts, meters, every, guesses, draft)
         indices = {
             name: observability(network, given.channels, given.value, pseudo=pseudo)
             for name, pseudo in (("without_pseudo", False), ("with_pseudo", True))
@@ -116,7 +122,7 @@ def inspect_feeder(
         dead_elements=injections.names[~live].tolist(),
         areas=_sizes(parts, given),
         measurements_from=given.origin,
-        measurements=_by_class(kind for kind in given.channels.kinds if kind in MEASURING),
+        measurements=_by_class(kind for kind in given.channels.kinds if kind in _MEASURING),
         observability=indices,
         unsupported=unsupported,
         notes=notes + [str(w.message) for w in caught if issubclass(w.category, MaseWarning)],
@@ -125,25 +131,25 @@ def inspect_feeder(
     )
 
 
-def _readings(
+def _read_or_draft(
     files: list[_Path],
     parts: Partition,
     meters: _Path | None,
     every: str | None,
     guesses: Draft,
     draft: Path | None,
-) -> tuple[Measurements, Path | None]:
+) -> tuple[_Given, Path | None]:
     """Tables that need a map and have none are read with the one that is drafted for them."""
     try:
         export = open_readings(files, parts.network, meters or guesses, every)
-        given = measurements.from_readings(export, ", ".join(map(str, files)), parts)
+        given = _from_readings(export, ", ".join(map(str, files)), parts)
     except InputError as error:
         if not guesses.guesses:
             raise
         if not isinstance(error, NoMeterError):
             advice = f"Drafted a meter map, {guesses.write(draft)}, to correct and give as --meters"
             raise InputError(f"{error.cause}\n{advice}", error.file, error.line) from None
-        given = replace(measurements.NONE, understood=[str(error)])
+        given = replace(_NOTHING_GIVEN, understood=[str(error)])
     notes = Counter(note for *_, note in guesses.guesses if note).most_common(5)
     given.understood.extend(f"in the draft, for {count:,} of them, {note}" for note, count in notes)
     return given, guesses.write(draft) if guesses.guesses else None
@@ -199,7 +205,7 @@ def _cut(network: Network, areas: int | Sequence[str] | None) -> Partition:
     return partition(network, areas or 0)
 
 
-def _sizes(parts: Partition, given: Measurements) -> list[AreaSize]:
+def _sizes(parts: Partition, given: _Given) -> list[AreaSize]:
     rows, kinds = Router(parts, given.channels, Settings()).rows, given.channels.kinds
     return [
         AreaSize(
@@ -208,7 +214,7 @@ def _sizes(parts: Partition, given: Measurements) -> list[AreaSize]:
             nodes=len(area.owned),
             boundary_nodes=len(area.network.nodes) - area.interior,
             elements=len(area.network.injections.names),
-            meters=sum(kinds[row] in MEASURING for row in own.tolist()),
+            meters=sum(kinds[row] in _MEASURING for row in own.tolist()),
         )
         for area, root, own in zip(
             parts.areas, [None, *parts.layout.roots.tolist()], rows, strict=True
@@ -218,3 +224,136 @@ def _sizes(parts: Partition, given: Measurements) -> list[AreaSize]:
 
 def _by_class(names: Iterable[str]) -> dict[str, int]:
     return dict(Counter(name.partition(".")[0] for name in names))
+
+
+@dataclass(frozen=True, eq=False)
+class _Given:
+    """The measurements to judge: a readings file's, or a scenario's."""
+
+    origin: str  # in words
+    channels: Channels
+    value: Floats
+    understood: list[str] = field(default_factory=list)  # of the readings, in words
+
+
+_NOTHING_GIVEN = _Given("", Channels((), ()), np.zeros(0))
+
+
+def _from_readings(readings: Export, name: str, parts: Partition) -> _Given:
+    """The time with the fewest measurements, and the positions and forecasts that hold then."""
+    held: dict[tuple[str, str], float] = {}
+    router, fewest, found = None, np.inf, _NOTHING_GIVEN
+    for snapshot in readings:
+        channels = snapshot.channels
+        try:
+            if router is None or not router.serves(channels):
+                router = Router(parts, channels, Settings())
+                measuring = np.isin(channels.kinds, list(_MEASURING))
+            router.check(snapshot.value, snapshot.sigma)
+        except ReadingError as error:
+            raise readings.error(snapshot, error.row, error.cause) from None
+        present = np.isfinite(snapshot.value)
+        for row in np.flatnonzero(present & ~measuring).tolist():
+            held[channels.kinds[row], channels.locations[row].lower()] = snapshot.value[row]
+        rows = np.flatnonzero(present & measuring).tolist()
+        if 0 < len(rows) < fewest or (not rows and fewest == np.inf):
+            fewest, used = len(rows) or np.inf, channels.take(rows)
+            when = f", at time {snapshot.time} (the fewest of {len(readings):,} times)"
+            found = _Given(
+                f"{name}{when if len(readings) > 1 else ''}",
+                Channels(
+                    (*used.kinds, *(kind for kind, _ in held)),
+                    (*used.locations, *(location for _, location in held)),
+                ),
+                np.concatenate([snapshot.value[rows], list(held.values())]),
+            )
+    return replace(found, understood=readings.understood())
+
+
+def _from_scenario(scenario: Scenario, parts: Partition, circuit: Circuit) -> _Given:
+    """Its meters, each as if it reported at every step, with the feeder as filed."""
+    network = parts.network
+    if scenario.replay:
+        return _from_readings(
+            scenario.replayed(network),
+            ", ".join(str(scenario.locate(name)) for name in scenario.replay.files),
+            parts,
+        )
+    if scenario.source:
+        listed = [
+            (source.kind, location, index)
+            for index, source in enumerate(scenario.source)
+            for location in source.locations or (source.location or "",)
+        ]
+    else:
+        plan = plan_meters(scenario, network, circuit)
+        kinds, locations = plan.kinds[~plan.pseudo].tolist(), plan.locations[~plan.pseudo].tolist()
+        listed = [(kind, location, 0) for kind, location in zip(kinds, locations, strict=True)]
+    listed = [row for row in listed if row[0] in _MEASURING]
+    values = []
+    for kind, location, index in listed:
+        try:
+            values.append(_stand_in(network, kind, location))
+        except InputError as error:  # a plan has checked its own
+            raise scenario.error(error.cause, "source", index) from None
+    channels = Channels(tuple(row[0] for row in listed), tuple(row[1] for row in listed))
+    return _Given(str(scenario.path), channels, np.array(values))
+
+
+def _stand_in(network: Network, kind: str, location: str) -> float:
+    """A power reading sets the operating point, so it is the rating. A meter's value is unused."""
+    site = KINDS[kind].locate(network, location)
+    if site.table != "element":
+        return 1.0
+    return float(network.injections.rated[site.row, KINDS[kind].column] / site.scale)
+
+
+def inspection_text(found: Inspection) -> str:
+    size = {
+        "Feeder": found.feeder,
+        "Nodes": f"{found.nodes:,} ({found.primary_nodes:,} primary) on {found.buses:,} buses",
+        "Elements": _counts(found.elements),
+        "Loops": _some([" to ".join(ends) for ends in found.loops]),
+        "Open ties": _some([" to ".join(ends) for ends in found.open_ties]),
+        "Dead nodes": _some(found.dead_nodes),
+        "Dead elements": _some(found.dead_elements),
+        "Unsupported": _some(list(found.unsupported)),
+    }
+    width = max(len(area.root or "root") for area in found.areas)
+    row = f"{{:<7}}{{:<{width}}}{{:>9}}{{:>10}}{{:>10}}{{:>8}}".format
+    areas = [row("area", "root", "nodes", "boundary", "elements", "meters")]
+    for area in found.areas:
+        numbers = area.nodes, area.boundary_nodes, area.elements, area.meters
+        areas.append(row(area.name, area.root or "-", *(f"{number:,}" for number in numbers)))
+    alone, helped = (found.observability[name] for name in ("without_pseudo", "with_pseudo"))
+    seen = {
+        "Measurements": f"{_counts(found.measurements)}, from {found.measurements_from}"
+        if found.measurements_from
+        else "none; give --readings or --scenario",
+        "Observability": f"{alone.index_pct:.2f} % without pseudo-measurements: "
+        f"rank {alone.rank:,} of {alone.states:,} states",
+        "": f"{helped.index_pct:.2f} % with them",
+        "Pseudo only": _some(alone.undetermined),
+    }
+    remarks = [f"Unsupported: {cause}" for cause in found.unsupported.values()]
+    remarks += [f"Note: {note}" for note in found.notes]
+    read = [f"{'' if n else 'Readings':<15}{line}" for n, line in enumerate(found.readings)]
+    if found.drafted_map:
+        read += _labelled(
+            {"Drafted map": f"{found.drafted_map}; check it, and give it as --meters"}
+        )
+    blocks = _labelled(size), areas, read, _labelled(seen), remarks
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines)
+
+
+def _labelled(facts: dict[str, str]) -> list[str]:
+    return [f"{label:<15}{text}" for label, text in facts.items()]
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{number:,} {name}" for name, number in counts.items()) or "none"
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _LISTED:,} more (see --json)" if len(names) > _LISTED else ""
+    return f"{len(names):,}: {', '.join(names[:_LISTED])}{more}" if names else "none"

@@ -1,4 +1,4 @@
-"""Where to draw a feeder's buses: at their coordinates, or as a tree where they have none."""
+"""Where a map draws each bus: at its coordinates, or in a tree where the feeder has none."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Drawing:
     as_tree: Bools  # (U,) not at a coordinate
 
 
-def draw(run: RunDescription) -> Drawing:
+def place_buses(run: RunDescription) -> Drawing:
     tree = run.tree
     wanted = np.zeros(len(tree.parent))
     for nodes in (run.primary, run.meter_nodes, run.watch):
