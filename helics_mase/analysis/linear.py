@@ -28,8 +28,7 @@ from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.routing import Router, locate
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import partition
-from helics_mase.network.model import GROUND, Network
-from helics_mase.results.scores import LIVE_PU
+from helics_mase.network.model import GROUND, LIVE_PU, Network
 
 _COLUMNS = 32  # right-hand sides solved at once, to bound memory
 

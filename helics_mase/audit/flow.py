@@ -10,9 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from helics_mase.arrays import Bools, Complexes, Ints
-from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.model import GROUND, LIVE_PU, Network, offsets
 
-LIVE_PU = 0.3  # below it a node is dead or a neutral
 _TOLERANCE_PU, _MOST_SWEEPS = 2e-6, 60
 
 

@@ -20,7 +20,7 @@ from helics_mase.network.model import GROUND, Network, offsets
 FEWEST_TIMES = 24
 _MOST_TIMES = 1500  # more are averaged over intervals, which bounds the memory
 _INTERVALS = (2, 5, 15, 60, 300, 900, 1800, *(3600 * 2**n for n in range(40)))  # seconds
-_LIVE_PU = (0.5, 1.5)  # outside this a voltage is an outage or a fill value
+_PLAUSIBLE_PU = (0.5, 1.5)  # outside this a voltage is an outage or a fill value
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ class _Files:
 
 
 def _is_live(v_pu: Floats) -> np.ndarray:
-    return (v_pu > _LIVE_PU[0]) & (v_pu < _LIVE_PU[1])
+    return (v_pu > _PLAUSIBLE_PU[0]) & (v_pu < _PLAUSIBLE_PU[1])
 
 
 def _time_grid(files: _Files, source: str) -> tuple[Floats, float]:

@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from helics_mase.arrays import Ints
-from helics_mase.audit.flow import LIVE_PU, Flow
+from helics_mase.audit.flow import Flow
 from helics_mase.audit.history import History
-from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.model import GROUND, LIVE_PU, Network, offsets
 from helics_mase.network.tree import bus_tree
 
 Pair = tuple[int, int]  # two nodes; the second is ground or a neutral for a wye connection

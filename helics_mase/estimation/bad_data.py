@@ -23,6 +23,7 @@ from helics_mase.estimation.boundary import Areas, Count, Peak, Rounds, Solving,
 from helics_mase.estimation.field import FieldState
 from helics_mase.estimation.optimality import Solution, Variances
 from helics_mase.estimation.unknowns import IMPEDANCE, LOAD
+from helics_mase.network.model import WIDEST_TAPS
 
 BEYOND_CHANCE = 1e-6
 FEW_METERS = 50
@@ -270,7 +271,7 @@ class AreaResiduals:
             readings.exclude(which, reason, error)
         elif blame == Blame.POSITION:
             reported = readings.reported.get(which, state.admittance.filed(which))
-            tap = float(np.clip(state.admittance.position(which) + error, 0.8, 1.2))
+            tap = float(np.clip(state.admittance.position(which) + error, *WIDEST_TAPS))
             if state.field:
                 reason = f"the meters contradict it, so it is estimated instead; {reason}"
             else:

@@ -11,9 +11,7 @@ import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.compiling import compiled
-from helics_mase.network.model import GROUND, Injections, Network, offsets, ranges
-
-_LIVE_PU = 0.3  # an open phase picks up less than this from its neighbours
+from helics_mase.network.model import GROUND, LIVE_PU, Injections, Network, offsets, ranges
 
 
 class Elements:
@@ -66,7 +64,7 @@ class Elements:
         ends = self._legs[:, :2]
         connected = ((no_load_voltage[ends] != 0) | (ends == self._ground)).all(axis=1)
         size = np.abs(self.across(no_load_voltage))
-        live = connected & (size > _LIVE_PU)
+        live = connected & (size > LIVE_PU)
         self._no_load = size * live
         self.share = self._full_share * live
         self.live = np.bincount(self.element, live, self.count) > 0

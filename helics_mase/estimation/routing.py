@@ -17,7 +17,7 @@ from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import Partition
 from helics_mase.network.model import Network
 
-TAP_RANGE = (0.5, 1.5)
+_LIKE_A_RATIO = (0.5, 1.5)  # a tap reading outside it is in another unit, such as steps
 _LARGEST = 1e30
 
 
@@ -130,7 +130,7 @@ def position_fault(network: Network, branch: int, value: float) -> str | None:
     name, steps = network.branches.names[branch], network.branches.steps[branch]
     if steps and value not in range(steps + 1):
         return f"closed must be a whole number from 0 to {steps} for {name}, not {value:g}"
-    if not steps and not TAP_RANGE[0] <= value <= TAP_RANGE[1]:
+    if not steps and not _LIKE_A_RATIO[0] <= value <= _LIKE_A_RATIO[1]:
         cause = f"the tap of {name} must be a ratio near 1, such as 1.0125, not {value:g}"
         return f"{cause}; a step number needs the unit `step`"
     return None

@@ -7,9 +7,9 @@ import numpy as np
 from helics_mase.arrays import Complexes, Floats, Ints, complex_sum_by
 from helics_mase.network.circuit import Circuit
 from helics_mase.network.elements import VoltageModels, own_voltage, terminal_currents
-from helics_mase.network.model import GROUND, Network, offsets
+from helics_mase.network.model import GROUND, LIVE_PU, Network, offsets
 from helics_mase.network.neutrals import without_return
-from helics_mase.network.no_load import LIVE_PU, Impedance
+from helics_mase.network.no_load import Impedance
 
 _NEGLIGIBLE_PU = 1e-6
 _ROUNDING = 1e-13  # of the currents that cancel at a node

@@ -12,8 +12,7 @@ import numpy as np
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.errors import InputError
 from helics_mase.network.circuit import Circuit
-from helics_mase.network.model import GROUND, Injections, Network, offsets
-from helics_mase.network.no_load import LIVE_PU
+from helics_mase.network.model import GROUND, LIVE_PU, Injections, Network, offsets
 from helics_mase.network.switching import is_closed
 
 _CLASSES = ("Load", "Generator", "PVSystem", "Storage")

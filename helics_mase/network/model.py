@@ -14,7 +14,9 @@ import numpy as np
 from helics_mase.arrays import Bools, Complexes, Floats, Ints, Names
 
 GROUND = -1
+LIVE_PU = 0.3  # below it a node is dead, a neutral, or an open phase that its neighbours induce
 USUAL_TAPS = (0.9, 1.1, 0.2 / 32)  # OpenDSS's lowest ratio, highest ratio and step
+WIDEST_TAPS = (0.8, 1.2)  # the ratios that an estimate may reach where no range is trusted
 
 
 def ranges(starts: Ints, lengths: Ints) -> Ints:

@@ -10,8 +10,8 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, complex_sum_by
 from helics_mase.errors import InputError, MaseWarning, some
-from helics_mase.network.model import GROUND, Network
-from helics_mase.network.no_load import LIVE_PU, islands, reached
+from helics_mase.network.model import GROUND, LIVE_PU, Network
+from helics_mase.network.no_load import islands, reached
 from helics_mase.network.opendss import OpenDSSDirect
 from helics_mase.network.ungrounded import anchors
 

@@ -11,7 +11,6 @@ from helics_mase.network.model import GROUND, Network
 from helics_mase.network.ungrounded import anchors
 
 Impedance = Callable[[Complexes], Complexes]
-LIVE_PU = 0.3  # below it a node is a neutral, or an open phase
 
 
 def islands(count: int, one: Ints, other: Ints) -> Ints:

@@ -18,8 +18,8 @@ from helics_mase.network.circuit import Circuit, open_circuit
 from helics_mase.network.comparison import differences
 from helics_mase.network.elements import enabled, leg_admittance, read_injections, weigh_legs, yprim
 from helics_mase.network.engine import refine
-from helics_mase.network.model import Branches, Network, Regulators
-from helics_mase.network.no_load import LIVE_PU, impedance
+from helics_mase.network.model import LIVE_PU, Branches, Network, Regulators
+from helics_mase.network.no_load import impedance
 from helics_mase.network.opendss import DSSJSONFlags
 from helics_mase.network.regulators import read_regulators
 from helics_mase.network.switching import is_closed, open_disabled_ties, switch_states

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.network.model import Branches, Injections, Network, Regulators
+from helics_mase.network.model import WIDEST_TAPS, Branches, Injections, Network, Regulators
 from helics_mase.oedisi.no_load import grounds, no_load_voltage, phase_nodes, return_nodes
 from helics_mase.oedisi.topology import TopologyGrid
 
 _STIFFNESS = 1e4  # the source's admittance over the feeder's load; more costs digits
 _TRANSFORMER_X_OVER_R = 5.0  # above any distribution line's
 _OFF_NOMINAL = 0.003  # half a step of a regulator
-_TAPS = (0.8, 1.2, 0.0)  # over the ratio in `Topology`: lowest, highest, and no known step
+_TAPS = (*WIDEST_TAPS, 0.0)  # over the ratio in `Topology`: lowest, highest, and no known step
 _HEAD = np.array([[1, -1], [-1, 1]])
 
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
+from helics_mase.network.model import LIVE_PU
 from helics_mase.results.violations import SIGMAS_95
-
-LIVE_PU = 0.3  # a cut-off node is seldom at exactly zero, since its neighbours induce a little
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 from helics_mase.arrays import Complexes, Floats, Ints
 from helics_mase.errors import InputError, unknown
 from helics_mase.network.circuit import Circuit
-from helics_mase.network.model import GROUND, Network
-from helics_mase.network.no_load import LIVE_PU, impedance
+from helics_mase.network.model import GROUND, LIVE_PU, Network
+from helics_mase.network.no_load import impedance
 from helics_mase.network.opendss import ControlModes, SolutionAlgorithms, SolutionLoadModels
 from helics_mase.simulation.batch import Batch
 from helics_mase.simulation.engine import Engine

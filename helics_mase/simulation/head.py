@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints, sum_by
-from helics_mase.network.model import Network, offsets
-from helics_mase.network.no_load import LIVE_PU, impedance
+from helics_mase.network.model import LIVE_PU, Network, offsets
+from helics_mase.network.no_load import impedance
 from helics_mase.network.tree import BusTree, branch_buses, bus_tree
 
 _DISTRIBUTION_KV = 22.0  # to neutral; a 46 or 69 kV line feeds the substation, not the feeder
