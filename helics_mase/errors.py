@@ -101,8 +101,13 @@ def at(file: Where, line: int) -> Iterator[None]:
         raise InputError(error.cause, file, line) from None
 
 
-def some(names: Sequence[str], shown: int = 5) -> str:
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+def some(names: Sequence[str], shown: int = 5, *, total: int = 0, see: str = "") -> str:
+    """The first names, and how many more there are.
+
+    `total` is their number if `names` is already cut short, and `see` says where they all are.
+    """
+    rest = max(total, len(names)) - shown
+    more = f" and {rest:,} more" + f" (see {see})" * bool(see) if rest > 0 else ""
     return ", ".join(names[:shown]) + more
 
 

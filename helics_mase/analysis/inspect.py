@@ -15,7 +15,7 @@ import numpy as np
 from helics_mase.analysis.theory import Observability, observability
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
-from helics_mase.errors import InputError, MaseWarning
+from helics_mase.errors import InputError, MaseWarning, some
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.estimation.routing import ReadingError, Router
 from helics_mase.estimation.settings import Settings
@@ -313,11 +313,11 @@ def inspection_text(found: Inspection) -> str:
         "Feeder": found.feeder,
         "Nodes": f"{found.nodes:,} ({found.primary_nodes:,} primary) on {found.buses:,} buses",
         "Elements": _counts(found.elements),
-        "Loops": _some([" to ".join(ends) for ends in found.loops]),
-        "Open ties": _some([" to ".join(ends) for ends in found.open_ties]),
-        "Dead nodes": _some(found.dead_nodes),
-        "Dead elements": _some(found.dead_elements),
-        "Unsupported": _some(list(found.unsupported)),
+        "Loops": _listed([" to ".join(ends) for ends in found.loops]),
+        "Open ties": _listed([" to ".join(ends) for ends in found.open_ties]),
+        "Dead nodes": _listed(found.dead_nodes),
+        "Dead elements": _listed(found.dead_elements),
+        "Unsupported": _listed(list(found.unsupported)),
     }
     width = max(len(area.root or "root") for area in found.areas)
     row = f"{{:<7}}{{:<{width}}}{{:>9}}{{:>10}}{{:>10}}{{:>8}}".format
@@ -333,7 +333,7 @@ def inspection_text(found: Inspection) -> str:
         "Observability": f"{alone.index_pct:.2f} % without pseudo-measurements: "
         f"rank {alone.rank:,} of {alone.states:,} states",
         "": f"{helped.index_pct:.2f} % with them",
-        "Pseudo only": _some(alone.undetermined),
+        "Pseudo only": _listed(alone.undetermined),
     }
     remarks = [f"Unsupported: {cause}" for cause in found.unsupported.values()]
     remarks += [f"Note: {note}" for note in found.notes]
@@ -354,6 +354,5 @@ def _counts(counts: dict[str, int]) -> str:
     return ", ".join(f"{number:,} {name}" for name, number in counts.items()) or "none"
 
 
-def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _LISTED:,} more (see --json)" if len(names) > _LISTED else ""
-    return f"{len(names):,}: {', '.join(names[:_LISTED])}{more}" if names else "none"
+def _listed(names: Sequence[str]) -> str:
+    return f"{len(names):,}: {some(names, _LISTED, see='--json')}" if names else "none"

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from helics_mase.audit.findings import Edit, Finding
 from helics_mase.audit.run import Audit, Coverage
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, some
 from helics_mase.files.output import cell, replacing
 from helics_mase.results.verdict import count
 
 _HEADING = "! Edits proposed by helics-mase audit."
 _MOST_CERTAIN = 0.999  # beyond it, the model's assumptions matter more than the statistics
 _QUOTES = ('""', "''", "[]", "()", "{}")
-_PRINTED, _NAMED = 20, 5
+_PRINTED = 20
 _UNUSED = "too few readings, dead in the file, or between two transformers"
 
 
@@ -71,12 +71,14 @@ def summary(audit: Audit, outputs: Outputs) -> Iterator[str]:
         left, things = coverage.unmetered + coverage.unclear, count(coverage.total, coverage.things)
         if left:
             yield f"Could not check the {coverage.check} of {len(left):,} of {things}"
-            yield from (f"  {reason}: {_some(names)}" for reason, names in _reasons(coverage))
+            for reason, names in _reasons(coverage):
+                yield _printable(f"  {reason}: {some(names, see='--unchecked')}")
         elif coverage.total:
             yield f"Checked the {coverage.check} of {things}"
     if audit.unused_meters:
         unused = count(len(audit.unused_meters), "voltage meter")
-        yield f"Left out {unused} ({_UNUSED}): {_some(audit.unused_meters)}"
+        left_out = _printable(some(audit.unused_meters, see="--unchecked"))
+        yield f"Left out {unused} ({_UNUSED}): {left_out}"
     findings = count(len(audit.findings), "finding")
     yield f"Wrote {findings} to {outputs.out}, and edits to review to {outputs.edits}"
 
@@ -152,8 +154,3 @@ def _reasons(coverage: Coverage) -> Iterator[tuple[str, list[str]]]:
         yield "no usable voltage meter", coverage.unmetered
     if coverage.unclear:
         yield "the readings do not settle it", coverage.unclear
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED:,} more (see --unchecked)" if len(names) > _NAMED else ""
-    return _printable(", ".join(names[:_NAMED]) + more)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
+from helics_mase.errors import some
 from helics_mase.results.folder import Summary
 from helics_mase.results.rivals import RIVALS, Errors, best_rival, scored_rivals
 
@@ -118,7 +118,8 @@ def voltages(summary: Summary) -> Finding:
     if near := summary["possibly_outside_count"]:
         details.append(f"{count(near, 'node')} inside by less than 1.96 sigma")
     if outside:
-        details.append("worst: " + _some((n["node"] for n in summary["likely_outside"]), outside))
+        worst = [node["node"] for node in summary["likely_outside"]]
+        details.append(f"worst: {some(worst, _NAMED, total=outside)}")
     wrong = bool(outside or (true and true["nodes_outside"]))
     return Finding("Voltage", f"{headline} {limits}", "; ".join(details), wrong)
 
@@ -128,16 +129,16 @@ def meters(summary: Summary) -> Finding:
     if not total:
         return Finding("Rejected", "none", "no reading was left out as bad data")
     headline = f"{count(summary['rejected_readings'], 'reading')} of {count(total, 'meter')}"
-    names = (f"{m['kind']} {m['location']} ({m['readings']:,})" for m in summary["rejected_meters"])
-    return Finding("Rejected", headline, _some(names, total), True)
+    names = [f"{m['kind']} {m['location']} ({m['readings']:,})" for m in summary["rejected_meters"]]
+    return Finding("Rejected", headline, some(names, _NAMED, total=total), True)
 
 
 def areas(summary: Summary) -> Finding:
     stale = sorted(summary["stale_areas"].items(), key=lambda item: -item[1])
     if not stale:
         return Finding("Stale areas", "none", "no area missed a step")
-    names = (f"{area} for {count(steps, 'step')}" for area, steps in stale)
-    return Finding("Stale areas", count(len(stale), "area"), _some(names, len(stale)), True)
+    names = [f"{area} for {count(steps, 'step')}" for area, steps in stale]
+    return Finding("Stale areas", count(len(stale), "area"), some(names, _NAMED), True)
 
 
 def count(number: int, thing: str) -> str:
@@ -177,7 +178,3 @@ def _against(ours: float, theirs: float) -> str:
 
 def _span(totals: Summary) -> str:
     return f"{totals['lowest']['v_pu']:.3f} to {totals['highest']['v_pu']:.3f} pu"
-
-
-def _some(names: Iterable[str], total: int) -> str:
-    return ", ".join(list(names)[:_NAMED]) + (", ..." if total > _NAMED else "")
