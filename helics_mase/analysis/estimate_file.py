@@ -26,7 +26,7 @@ from helics_mase.estimation.routing import ReadingError
 from helics_mase.estimation.settings import Settings
 from helics_mase.exports.opening import open_readings
 from helics_mase.feeders.catalog import resolve
-from helics_mase.files.output import cell, replacing
+from helics_mase.files.output import cell, check_outputs, replacing
 from helics_mase.files.readings import Snapshot
 from helics_mase.files.series import Series, open_series, time_column
 from helics_mase.network.circuit import open_circuit
@@ -293,16 +293,9 @@ class SeriesEstimator:
 
 
 def _check_targets(paths: dict[str, Path], inputs: Sequence[Path]) -> None:
-    read, written = {path.resolve() for path in inputs}, set[Path]()
-    for name, path in sorted(paths.items(), key=lambda item: item[0] == "state"):
-        flag = name if name in ("elements", "report", "state") else "out"
-        if path.resolve() in read and path.exists():
-            raise InputError(
-                f"is an input, and would be overwritten; choose another --{flag}", path
-            )
-        if path.resolve() in written and not path.is_relative_to("/dev"):
-            raise InputError(f"would be written twice; choose another --{flag}", path)
-        written.add(path.resolve())
+    # The state goes last, so that a clash with it names --state.
+    names = sorted(paths, key=lambda name: name == "state")
+    check_outputs([(name if name in _WRITTEN else "out", paths[name]) for name in names], inputs)
 
 
 @dataclass

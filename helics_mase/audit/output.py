@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import NamedTuple
 from helics_mase.audit.findings import Edit, Finding
 from helics_mase.audit.run import Audit, Coverage
 from helics_mase.errors import InputError, some
-from helics_mase.files.output import cell, replacing
+from helics_mase.files.output import cell, check_outputs, replacing
 from helics_mase.results.verdict import count
 
 _HEADING = "! Edits proposed by helics-mase audit."
@@ -29,15 +28,9 @@ class Outputs(NamedTuple):
     unchecked: Path | None
 
 
-def check_outputs(outputs: Outputs, inputs: Iterable[Path], edits_named: bool) -> None:
+def check_targets(outputs: Outputs, inputs: Iterable[Path], edits_named: bool) -> None:
     """Refuse outputs that would overwrite an input, each other, or a script of the user's."""
-    taken = dict.fromkeys(inputs, "is an input, and would be overwritten")
-    for option, target in outputs._asdict().items():
-        if target and not target.is_char_device():
-            for other, cause in taken.items():
-                if _same_file(target, other):
-                    raise InputError(f"{cause}; choose another --{option}", target)
-            taken[target] = f"is already the file of --{option}"
+    check_outputs(outputs._asdict().items(), inputs)
     if not edits_named and outputs.edits.is_file():
         with suppress(OSError), outputs.edits.open("rb") as file:
             if file.read(len(_HEADING)) in (b"", _HEADING.encode()):
@@ -85,11 +78,6 @@ def summary(audit: Audit, outputs: Outputs) -> Iterator[str]:
 
 def _row(*texts: str) -> str:
     return ",".join(map(cell, texts)) + "\n"
-
-
-def _same_file(one: Path, other: Path) -> bool:
-    one, other = Path(os.path.realpath(one)), Path(os.path.realpath(other))
-    return one == other or (one.exists() and other.exists() and one.samefile(other))
 
 
 def _certainty(finding: Finding) -> str:

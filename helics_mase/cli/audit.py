@@ -78,7 +78,7 @@ def audit(
     Example:
       helics-mase audit my_feeder.dss voltages.csv powers.csv --out findings.csv
     """
-    from helics_mase.audit.output import Outputs, check_outputs, summary, write
+    from helics_mase.audit.output import Outputs, check_targets, summary, write
     from helics_mase.audit.run import audit_feeder
     from helics_mase.feeders.catalog import resolve
     from helics_mase.network.circuit import open_circuit
@@ -87,7 +87,7 @@ def audit(
     script = edits or (Path("audit.dss") if piped else out.parent / f"{out.stem}.dss")
     circuit = open_circuit(resolve(feeder), shapes=False)
     outputs = Outputs(out, script, unchecked)
-    check_outputs(outputs, [*circuit.files, *readings, *filter(None, [meters])], edits is not None)
+    check_targets(outputs, [*circuit.files, *readings, *filter(None, [meters])], edits is not None)
     found = audit_feeder(circuit, readings, min_certainty, tap_step / 100, meters)
     write(found, outputs)
     for line in summary(found, outputs):

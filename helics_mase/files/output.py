@@ -9,7 +9,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -21,12 +21,8 @@ _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[-+=@＝＋－＠])")
 _NUMBER = re.compile(r"[-+](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')  # some spreadsheets split at semicolons and tabs too
 _NO_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
-_RETRY_SECONDS = (
-    0.02,
-    0.1,
-    0.3,
-    0.6,
-)  # on Windows a reader or a virus scanner holds a file briefly
+# On Windows a reader or a virus scanner holds a file briefly.
+_RETRY_SECONDS = (0.02, 0.1, 0.3, 0.6)
 
 
 def cell(text: str) -> str:
@@ -85,18 +81,33 @@ def replacing(
     except OSError as error:
         if failure is RunError and error.filename not in (None, str(partial)):
             raise  # about another file that the block used
-        cause = error.strerror or str(error)
-        if isinstance(error, FileExistsError | NotADirectoryError):
-            cause = "a file stands where its folder should be"
         if error.errno in _NO_SPACE:
-            failure, cause = RunError, f"the disk is full ({cause})"
-        raise failure(f"{path}: cannot write the file: {cause}") from None
+            failure = RunError
+        raise failure(f"{path}: cannot write the file: {why_unwritable(error)}") from None
     finally:
         if partial:
             with suppress(OSError):
                 partial.unlink()
     if in_use:
         raise FileInUse("\n".join(in_use))
+
+
+def why_unwritable(error: OSError) -> str:
+    if isinstance(error, FileExistsError | NotADirectoryError):
+        return "a file stands where its folder should be"
+    cause = error.strerror or str(error)
+    return f"the disk is full ({cause})" if error.errno in _NO_SPACE else cause
+
+
+def check_outputs(outputs: Iterable[tuple[str, Path | None]], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is also an input or an earlier output. Each comes with its option."""
+    taken = {path: "is an input, and would be overwritten" for path in inputs if path.exists()}
+    for option, target in outputs:
+        if target and not _is_stream(target):
+            for other, cause in taken.items():
+                if _same_file(target, other):
+                    raise InputError(f"{cause}; choose another --{option}", target)
+            taken[target] = f"is already a file of --{option}, and would be written twice"
 
 
 def spare_name(path: Path) -> Path:
@@ -121,6 +132,11 @@ def _replace(partial: Path, target: Path, pauses: tuple[float, ...]) -> bool:
             partial.replace(target)
             return True
     return False
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    one, other = Path(os.path.realpath(one)), Path(os.path.realpath(other))
+    return one == other or (one.exists() and other.exists() and one.samefile(other))
 
 
 def _is_stream(path: Path) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import errno
 import json
 import math
 import os
@@ -12,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from helics_mase.errors import InputError, MaseError, RunError
-from helics_mase.files.output import replacing
+from helics_mase.files.output import replacing, why_unwritable
 
 FORMAT = 1
 SUMMARY = "summary.json"
@@ -98,12 +97,7 @@ def mark_failed(results_folder: str | os.PathLike[str], message: str) -> None:
 
 
 def write_failure(path: Path, action: str, error: OSError) -> RunError:
-    cause = error.strerror or str(error)
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        cause = f"the disk is full ({cause})"
-    elif isinstance(error, FileExistsError | NotADirectoryError):
-        cause = "a file stands where a folder should be"
-    return RunError(f"{path}: cannot {action}: {cause}")
+    return RunError(f"{path}: cannot {action}: {why_unwritable(error)}")
 
 
 def _without_nan(value: Any) -> Any:
