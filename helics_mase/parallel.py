@@ -14,14 +14,10 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from helics_mase.errors import RunError
+from helics_mase.threads import ONE_THREAD
 
 _Result = TypeVar("_Result")
-_THREAD_COUNTS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+_THREAD_COUNTS = (*ONE_THREAD, "VECLIB_MAXIMUM_THREADS")  # the last is macOS's
 
 
 def cores() -> int:

@@ -10,11 +10,10 @@ from typing import Any
 from helics_mase.building.hosts import LOOPBACK, HostFolder
 from helics_mase.federates.manifest import FORMAT, Manifest
 from helics_mase.scenario import Scenario
+from helics_mase.threads import ONE_THREAD
 
 _NAME = "helics-mase"
 _OUR_COMMAND = re.compile(r"helics[-_]mase federate ")
-# Several federates share each core, and BLAS threads would only fight over them.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 def runner_file(scenario: Scenario, host_folder: HostFolder) -> dict[str, Any]:
@@ -25,7 +24,7 @@ def runner_file(scenario: Scenario, host_folder: HostFolder) -> dict[str, Any]:
         program = f"{shlex.quote(sys.executable)} -m helics_mase federate"
     options = " --prepare" * (portable and host_folder.is_whole)
     entries = [
-        {"name": name, "directory": ".", "exec": f"{program} {name}{options}", "env": _ONE_THREAD}
+        {"name": name, "directory": ".", "exec": f"{program} {name}{options}", "env": ONE_THREAD}
         for name in ["broker"] * manifest.broker_here + host_folder.ours
     ]
     entries += [

@@ -12,6 +12,7 @@ import click
 from helics_mase import __version__
 from helics_mase.cli import analysis, audit, estimate, federation, feeders, oedisi, results
 from helics_mase.errors import MaseError, MaseWarning
+from helics_mase.threads import default_to_one_thread
 
 _COMMANDS = (
     federation.demo,
@@ -64,8 +65,7 @@ def main() -> None:
 
     The exit status is 0 when done, 1 when a run or an estimate failed, and 2 for wrong input.
     """
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")  # the dense products here are too small to share
+    default_to_one_thread()
     usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *details: Any) -> None:

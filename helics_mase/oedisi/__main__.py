@@ -1,15 +1,15 @@
 """What `oedisi run` starts, in the component's folder of a build."""
 
 import logging
-import os
 import sys
 from pathlib import Path
 
 from helics_mase.errors import MaseError
+from helics_mase.threads import default_to_one_thread
 
 
 def main() -> int:
-    os.environ.setdefault("OMP_NUM_THREADS", "1")  # before NumPy loads; federates share the cores
+    default_to_one_thread()
     logging.basicConfig(level=logging.INFO, format="%(levelname)s %(message)s")
     logging.captureWarnings(True)
     try:
