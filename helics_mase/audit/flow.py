@@ -6,11 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
-from helics_mase.arrays import Bools, Complexes, Ints
+from helics_mase.arrays import Complexes, Ints
 from helics_mase.network.model import GROUND, LIVE_PU, Network, offsets
+from helics_mase.network.no_load import Impedance, islands
 
 _TOLERANCE_PU, _MOST_SWEEPS = 2e-6, 60
 
@@ -19,21 +18,6 @@ def across(pairs: Ints, nodes: int) -> sparse.csr_array:
     """The matrix from node voltages to the voltage between each pair of nodes."""
     row, end = np.nonzero(pairs != GROUND)
     return sparse.csr_array((1.0 - 2 * end, (row, pairs[row, end])), (len(pairs), nodes))
-
-
-class Impedance:
-    """The inverse of Y on some nodes, with the others held at zero volts."""
-
-    def __init__(self, y: sparse.csr_array, free: Bools) -> None:
-        self._free = np.flatnonzero(free)
-        if len(self._free):
-            self._factors = splu(y[self._free][:, self._free].tocsc(), relax=1, panel_size=1)
-
-    def __matmul__(self, current: Complexes) -> Complexes:
-        voltage = np.zeros(current.shape, complex)
-        if len(self._free):
-            voltage[self._free] = self._factors.solve(current[self._free].astype(complex))
-        return voltage
 
 
 class Flow:
@@ -47,7 +31,7 @@ class Flow:
             y[start[branch] : start[branch + 1]] = branches.admittance(branch, position).ravel()
         wired = (row != GROUND) & (column != GROUND) & (y != 0)
         self.y = sparse.csr_array((y[wired], (row[wired], column[wired])), (count, count))
-        island = connected_components(abs(self.y), directed=False)[1]
+        island = islands(count, row[wired], column[wired])
         self.energised = np.isin(island, island[network.source_current != 0])
         self.impedance = Impedance(self.y, self.energised)
         self.no_load = self.impedance @ network.source_current

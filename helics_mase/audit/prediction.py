@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.audit.flow import Flow, Impedance, across
+from helics_mase.audit.flow import Flow, across
 from helics_mase.audit.history import FEWEST_TIMES, History
 from helics_mase.audit.wiring import Wiring, group_rows
 from helics_mase.errors import InputError
 from helics_mase.network.model import GROUND, LIVE_PU, Network
+from helics_mase.network.no_load import Impedance
 
 _BATCH = 64  # columns solved at once
 _DRAWS, _LOAD_PATTERNS = 3 * _BATCH, 48

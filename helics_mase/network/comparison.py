@@ -38,7 +38,7 @@ def differences(
     """
     injections, count = network.injections, len(voltage)
     legs, owner = injections.leg_nodes, injections.leg_element
-    no_load, across = impedance(network.source_current), voltage[legs] @ [1, -1]
+    no_load, across = impedance @ network.source_current, voltage[legs] @ [1, -1]
     idle, loaded = np.abs(no_load), np.abs(voltage)
     astray = ((idle > LIVE_PU) != (loaded > LIVE_PU)) & (np.abs(idle - loaded) > _FAR_PU)
     astray[astray] = [name[-2:] in (".1", ".2", ".3") for name in network.nodes[astray[:-1]]]
@@ -62,7 +62,7 @@ def differences(
     def unexplained(allowed: Floats) -> tuple[Complexes, float]:
         margin = _total(legs.ravel(), np.repeat(allowed, 2), count).real
         left = np.where(np.abs(excess) > margin + _ROUNDING * sizes + _LEAST_KVA, excess, 0)
-        return left, float(np.abs(impedance(left)).max())
+        return left, float(np.abs(impedance @ left).max())
 
     own = np.abs(own_voltage(network, models, voltage))
     outside = np.abs(own - np.clip(own, *models.steady[owner].T)) * (injections.drawn[owner] == 1)
@@ -118,7 +118,7 @@ def _past_collapse(
     for _ in range(_SWEEPS):
         drawn = np.conj(power / np.where(power != 0, voltage[legs] @ [1, -1], 1))
         currents = _total(legs[:, 1], drawn, len(voltage)) - _total(legs[:, 0], drawn, len(voltage))
-        before, voltage = voltage, no_load + impedance(currents)
+        before, voltage = voltage, no_load + impedance @ currents
         if np.abs(voltage - before).max() < _SETTLED_PU:
             return False
     return True
@@ -131,7 +131,7 @@ def _figures(value: float, count: int) -> str:
 def _rounding(network: Network, sizes: Floats, impedance: Impedance) -> str:
     """Say where the currents that cancel are so large that their rounding moves the voltages."""
     noise = _EPSILON * sizes * np.exp(1j * np.arange(len(sizes)) ** 2)
-    moved = np.abs(impedance(noise))
+    moved = np.abs(impedance @ noise)
     if moved.max() < _NOISE_PU:
         return ""
     where = _place(network, int((moved * sizes).argmax()))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Ints
 from helics_mase.network.model import GROUND, Network
 from helics_mase.network.ungrounded import anchors
-
-Impedance = Callable[[Complexes], Complexes]
 
 
 def islands(count: int, one: Ints, other: Ints) -> Ints:
@@ -29,22 +27,31 @@ def reached(network: Network) -> Bools:
     return np.isin(island, island[network.source_current != 0])
 
 
+class Impedance:
+    """The inverse of a sparse Y on the `free` nodes, with the others held at zero volts."""
+
+    def __init__(self, y: Any, free: Bools) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._size, self._free = len(free), np.flatnonzero(free)
+        if len(self._free):
+            self._factors = splu(y[self._free][:, self._free].tocsc(), relax=1, panel_size=1)
+
+    def __matmul__(self, current: Complexes) -> Complexes:
+        """The voltages that these currents into the nodes cause. Each column is one case."""
+        voltage = np.zeros((self._size, *current.shape[1:]), complex)
+        if len(self._free):
+            voltage[self._free] = self._factors.solve(current[self._free].astype(complex))
+        return voltage
+
+
 def impedance(network: Network) -> Impedance:
-    """From currents into the nodes to the voltages that they cause, with ground last."""
+    """Of the network as filed. Its voltages have one entry more, for ground."""
     from scipy.sparse import csc_matrix, diags
-    from scipy.sparse.linalg import splu
 
     row, column, y = network.branches.entries()
     wired, count = (row != GROUND) & (column != GROUND), len(network.nodes)
     matrix = csc_matrix((y[wired], (row[wired], column[wired])), (count, count))
     # The small term keeps a floating conductor from making the matrix singular.
     matrix = csc_matrix(matrix + diags(anchors(network) + 1e-14 * matrix.diagonal() + 1e-12))
-    live = np.flatnonzero(network.energised)
-    factor = splu(matrix[live][:, live])
-
-    def solve(current: Complexes) -> Complexes:
-        voltage = np.zeros(count + 1, complex)
-        voltage[live] = factor.solve(current[live])
-        return voltage
-
-    return solve
+    return Impedance(matrix, np.append(network.energised, False))

@@ -112,7 +112,7 @@ def read_network(circuit: Circuit) -> Network:
         cause = f"OpenDSS's power flow does not converge at rated load; {reason}"
     else:
         solver = impedance(network)
-        network = weigh_legs(circuit, network, models, voltage, solver(network.source_current))
+        network = weigh_legs(circuit, network, models, voltage, solver @ network.source_current)
         cause = differences(circuit, network, models, voltage, solver, tolerance)
     if cause:
         warnings.warn(f"{circuit.path}: {cause}", MaseWarning, stacklevel=2)

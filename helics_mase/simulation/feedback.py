@@ -35,7 +35,8 @@ class OpenDssModel:
         solution.MaxIterations(max(solution.MaxIterations(), 1000))
         injections = network.injections
         names = injections.names.tolist()
-        across = np.abs(impedance(network)(network.source_current)[injections.leg_nodes] @ [1, -1])
+        no_load = impedance(network) @ network.source_current
+        across = np.abs(no_load[injections.leg_nodes] @ [1, -1])
         low = (across > 0) & (across < LIVE_PU)
         on_open_phase = np.bincount(injections.leg_element, low, len(names)) > 0
         self._element, self._share = np.arange(len(names)), np.ones(len(names))

@@ -103,7 +103,7 @@ def phase_shares(network: Network, head: Head) -> Floats:
     With no load, a voltage behind any transformer is in line with the one phase that feeds it, or
     30° from both of the two that do.
     """
-    injections, voltage = network.injections, impedance(network)(network.source_current)
+    injections, voltage = network.injections, impedance(network) @ network.source_current
     primary = np.flatnonzero(network.primary)
     at_head = primary[np.isin(network.node_bus[primary], head.upstream[head.lines])]
     first = (at_head if len(at_head) else primary)[0]
