@@ -1,5 +1,7 @@
 """The whole feeder's power flow, linearised: J dV = B dx, and for meters H = C J⁻¹ B.
 
+J is the estimator's own Jacobian, for the feeder as one area.
+
 The matrices are real: row 2n is node n's real part, and row 2n + 1 its imaginary part. State 2e is
 element e's kW, and 2e + 1 its kvar, each with the sign of the element's own property.
 """
@@ -13,22 +15,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.errors import MaseWarning
 from helics_mase.estimation.admittance import Admittance
-from helics_mase.estimation.block_lu import complex_blocks, conjugate_blocks
+from helics_mase.estimation.block_lu import Pattern, conjugate_blocks
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.injections import Elements
+from helics_mase.estimation.jacobian import System, couplings
 from helics_mase.estimation.measurements import Measurements
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.routing import Router, locate
 from helics_mase.estimation.settings import Settings
 from helics_mase.network.areas import partition
-from helics_mase.network.model import GROUND, LIVE_PU, Network
+from helics_mase.network.model import LIVE_PU, Network
 
 _COLUMNS = 32  # right-hand sides solved at once, to bound memory
 
@@ -44,18 +45,19 @@ class Linearisation:
     ) -> None:
         self._admittance, self._size = Admittance(network), len(network.nodes)
         self._admittance.move(positions or {})
-        jacobian = _sparse(network, self._admittance)
-        self._factor = splu(jacobian, "MMD_AT_PLUS_A")
-        self.voltage = self._factor.solve(network.source_current.view(float)).view(complex)
         elements = Elements(network)
+        order = np.argsort(partition(network).areas[0].owned)
+        pattern = Pattern(order, self._size, *couplings(self._admittance, elements))
+        self._jacobian = System("jacobian", self._admittance, elements, pattern)
+        self._jacobian.stamp()
+        self._jacobian.factor()
+        self.voltage = self._solve(network.source_current.view(float)).view(complex)
         elements.energise(np.append(self.voltage, 0))
         self.live = elements.live  # (E,) the elements that are energised
         if operating_point:
             self.voltage, power = operating_point
-            slopes = elements.slopes(np.append(self.voltage, 0), power)
-            at_ends = conjugate_blocks(elements.slope_sign * slopes[elements.slope_leg])
-            jacobian -= _blocks(*elements.slope_nodes, at_ends, self._size, self._size)
-            self._factor = splu(jacobian, "MMD_AT_PLUS_A")
+            self._jacobian.stamp(elements.slopes(np.append(self.voltage, 0), power))
+            self._jacobian.factor()
         gains = conjugate_blocks(elements.gains(np.append(self.voltage, 0)))
         self._b = _blocks(
             elements.end_node, elements.end_element, gains, self._size, elements.count
@@ -91,15 +93,15 @@ class Linearisation:
     def sensitivity(self, meters: Measurements, states: Ints | None = None) -> Floats:
         """H, (meters, 2E), or its columns for `states`."""
         b = self._b if states is None else self._b[:, states]
-        return self._through(b.T, self.rows(meters).T, "T").T
+        return self._through(b.T, self.rows(meters).T, True).T
 
     def respond(self, rows: sparse.csr_array, changes: Floats) -> Floats:
         """H · changes, without forming H."""
-        return self._through(rows, changes, "N", self._b)
+        return self._through(rows, changes, False, self._b)
 
     def respond_back(self, rows: sparse.csr_array, weights: Floats) -> Floats:
         """Hᵀ · weights."""
-        return self._through(self._b.T, weights, "T", rows.T)
+        return self._through(self._b.T, weights, True, rows.T)
 
     def node_sensitivity(self, meters: Measurements, nodes: Ints) -> Floats:
         """H for a kW and a kvar injected from ground into each of `nodes`."""
@@ -107,28 +109,23 @@ class Linearisation:
         live = np.abs(voltage) > LIVE_PU
         gains = conjugate_blocks(live / np.where(live, voltage, 1).conj())
         b = _blocks(nodes, np.arange(len(nodes)), gains, self._size, len(nodes))
-        return self._through(b.T, self.rows(meters).T, "T").T
+        return self._through(b.T, self.rows(meters).T, True).T
 
-    def _through(self, left: Any, right: Any, transpose: str, before: Any = None) -> Floats:
+    def _through(self, left: Any, right: Any, transposed: bool, before: Any = None) -> Floats:
         """left · J⁻¹ · before · right. `right` is dense if there is a `before`, else sparse."""
         product = np.empty((left.shape[0], right.shape[1]))
         for first in range(0, right.shape[1], _COLUMNS):
             part = right[:, first : first + _COLUMNS]
             currents = part.toarray() if before is None else before @ part
-            product[:, first : first + _COLUMNS] = left @ self._factor.solve(currents, transpose)
+            solved = np.array([self._solve(column, transposed) for column in currents.T])
+            product[:, first : first + _COLUMNS] = left @ solved.T
         return product
 
-
-def _sparse(network: Network, admittance: Admittance) -> sparse.csc_array:
-    """Y. Nodes that no source reaches get a row of the identity."""
-    row, column, y, size = admittance.row, admittance.column, admittance.y, len(network.nodes)
-    used = (row != GROUND) & (column != GROUND) & (y != 0)
-    row, column, y = row[used], column[used], y[used]
-    graph = sparse.coo_matrix((np.ones(len(y)), (row, column)), (size, size))
-    island = connected_components(graph, directed=False)[1]
-    dead = ~np.isin(island, island[network.source_current != 0])
-    live = _blocks(row, column, complex_blocks(y * ~dead[row]), size, size)
-    return (live + sparse.diags_array(np.repeat(dead, 2).astype(float))).tocsc()
+    def _solve(self, currents: Floats, transposed: bool = False) -> Floats:
+        """The feeder is one area here, so there is no boundary to wait for."""
+        x, matrix = currents.copy(), self._jacobian.matrix
+        matrix.substitute(x, matrix.eliminate(x, transposed), transposed)
+        return x
 
 
 def _blocks(row: Ints, column: Ints, flat: Floats, rows: int, columns: int) -> sparse.csc_array:
