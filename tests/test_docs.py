@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import helics_mase
 from helics_mase.cli import main
-from tests.estimation.test_tracking import run
+from tests.support.federations import run
 from tests.support.paths import ROOT
 from tests.support.running import new_run
 from tests.support.worlds import TINY

@@ -75,3 +75,10 @@ def test_one_file_binds_helics():
 def test_estimators_and_results_never_reach_opendss(layer):
     used = {name[2] for _, name in imports(layer) if name[:2] == ["helics_mase", "network"]}
     assert used <= {"model", "areas", "tree", "store"}
+
+
+def test_tests_share_helpers_only_through_support():
+    for path in Path(__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("tests."):
+                assert node.module.startswith("tests.support"), f"{path.name}: {node.module}"

@@ -1,28 +1,10 @@
 """`helics-mase estimate`, on the validation cases and on files of its own."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from click.testing import CliRunner
 
-from helics_mase.cli import main
+from tests.support.estimating import estimate, table, write
 from tests.support.worlds import METHODS, PUBLIC, TINY, tiny
-
-
-def estimate(feeder, readings, out, *options):
-    arguments = ["estimate", feeder, readings, "--out", out, *options]
-    return CliRunner().invoke(main, [str(word) for word in arguments], catch_exceptions=False)
-
-
-def table(path):
-    return pd.read_csv(path, dtype={"node": str, "time": str})
-
-
-def write(path, *snapshots):
-    rows = [(time, *row) for time, readings in snapshots for row in readings.rows()]
-    columns = ["time", "kind", "location", "value", "sigma"]
-    pd.DataFrame(rows, columns=columns).to_csv(path, index=False)
-    return path
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -18,7 +18,7 @@ from helics_mase import (
     load_feeder,
 )
 from helics_mase.files import series
-from tests.analysis.test_estimate_command import estimate, table, write
+from tests.support.estimating import estimate, table, write
 from tests.support.histories import RURAL, History
 from tests.support.worlds import Readings
 

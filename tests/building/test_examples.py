@@ -3,33 +3,22 @@
 import ast
 import json
 import re
-import shutil
 import sys
-import tomllib
 
 import pytest
 
 from helics_mase.building.build import build
 from helics_mase.supervision.ports import free_port
-from tests.support.coupling import ROOT, finished, in_process, logs
+from tests.support.coupling import finished, in_process, logs
+from tests.support.federations import EXAMPLES, clone, port_of
 from tests.support.running import edit_scenario, helics_run
 
-EXAMPLES = ROOT / "federations"
 NAMES = sorted(path.parent.name for path in EXAMPLES.glob("*/scenario.toml"))
-
-
-def clone(name, parent):
-    made = shutil.ignore_patterns("model", "results*", ".state", "*.log")
-    return shutil.copytree(EXAMPLES / name, parent / name, ignore=made)
 
 
 def built_files(folder):
     paths = [folder / "federation.json", *folder.glob("config/*")]
     return {path.name: path.read_text() for path in paths}
-
-
-def port_of(name):
-    return tomllib.loads((EXAMPLES / name / "scenario.toml").read_text())["federation"]["port"]
 
 
 @pytest.mark.parametrize("name", NAMES)

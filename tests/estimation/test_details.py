@@ -5,7 +5,7 @@ import pytest
 
 from helics_mase import Estimator, Settings, load_feeder
 from helics_mase.network.ratings import rated_amperes
-from tests.estimation.test_field_cases import OWN, own_feeder, snapshots
+from tests.support.field_cases import OWN, own_feeder, snapshots
 from tests.support.histories import RURAL, History
 from tests.support.worlds import TINY, Readings, tiny
 

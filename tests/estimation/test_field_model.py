@@ -5,10 +5,9 @@ import pytest
 
 from helics_mase import Estimator, InputError, Settings
 from helics_mase.federates import wire
-from tests.estimation.test_gradient import exchanges  # noqa: F401
-from tests.estimation.test_hard_readings import END, HEAD, exact, feeder
-from tests.estimation.test_tracking import MANY_METERS, run
+from tests.support.federations import MANY_METERS, run
 from tests.support.running import new_run
+from tests.support.short_feeder import END, HEAD, exact, feeder
 from tests.support.worlds import METHODS, TINY, Readings, World, tiny
 
 TOP = ["s.1", "s.2", "s.3"]
@@ -236,7 +235,7 @@ def test_wrong_settings_are_refused_by_name(wrong):
         Settings(**wrong)
 
 
-def test_no_message_grows_with_the_area(exchanges):  # noqa: F811
+def test_no_message_grows_with_the_area(exchanges):
     world = tiny("tie")
     world.solve(0)
     readings = world.read(0, ["a11.1", "a2.2", "b3.1"], pseudo=False)

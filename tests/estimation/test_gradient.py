@@ -5,7 +5,6 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from helics_mase import Estimator, InputError, Settings
-from helics_mase.estimation.ams import Ams
 from helics_mase.federates import wire
 from tests.support.worlds import METHODS, Readings, World, public, tiny
 
@@ -53,19 +52,6 @@ def r_and_x(voltage_node, power_node):
     z = sum(LINES[line][1 if one == other else 2] for line in path_to(i) & path_to(j))
     rotated = np.conj(z) / OHMS_PER_PU * np.exp(-2j * np.pi / 3 * (int(one) - int(other)))
     return np.array([2 * rotated.real, -2 * rotated.imag])
-
-
-@pytest.fixture
-def exchanges(monkeypatch):
-    """Every request that an area gets, with its reply."""
-    seen, answer = [], Ams.answer
-
-    def listen(self, request):
-        seen.append((self, request, answer(self, request)))
-        return seen[-1][2]
-
-    monkeypatch.setattr(Ams, "answer", listen)
-    return seen
 
 
 @pytest.mark.parametrize("phases", [1, 3])

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from helics_mase import InputError, Settings
-from tests.analysis.test_estimate_command import estimate, table
-from tests.estimation.test_field_cases import FEEDERS, OWN, OWN_CASES, errors, own_feeder
+from tests.support.estimating import estimate, table
+from tests.support.field_cases import FEEDERS, OWN, OWN_CASES, errors, own_feeder
 from tests.support.histories import DAY, HOUR, History, on_scada, score, teach, ten_days
 from tests.support.worlds import Readings
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from helics_mase import Estimator, InputError, MaseWarning, Settings, load_feeder
-from tests.analysis.test_estimate_command import estimate, table, write
-from tests.estimation.test_field_cases import OWN, own_feeder
+from tests.support.estimating import estimate, table, write
+from tests.support.field_cases import OWN, own_feeder
 from tests.support.histories import RURAL, on_scada, teach, ten_days
 from tests.support.worlds import TINY
 

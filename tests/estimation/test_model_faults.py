@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.analysis.test_estimate_command import estimate, table
+from tests.support.estimating import estimate, table
 from tests.support.paths import DATA
 
 FAULTS = DATA / "faults" / "model"

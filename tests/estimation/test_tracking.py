@@ -3,21 +3,10 @@
 import numpy as np
 import pytest
 
-from helics_mase import Estimator, Settings, open_results
-from helics_mase.building.prepare import ensure_built
-from helics_mase.federates.one_process import run_in_process
-from tests.support.running import edit_scenario, new_run
+from helics_mase import Estimator, Settings
+from tests.support.federations import MANY_METERS, run
+from tests.support.running import new_run
 from tests.support.worlds import METHODS, TINY, tiny
-
-
-def run(folder, *edits):
-    for edit in edits:
-        edit_scenario(folder, *edit)
-    run_in_process(ensure_built(folder), lambda step: None)
-    return open_results(folder)
-
-
-MANY_METERS = "share = 0.036", "share = 0.3"
 
 
 @pytest.mark.parametrize("method", METHODS)

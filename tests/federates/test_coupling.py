@@ -10,31 +10,11 @@ import numpy as np
 import pytest
 
 from helics_mase.supervision.ports import free_port
-from tests.support.coupling import built, finished, in_process, logs, recorded
+from tests.support.coupling import FEEDER, built, control, finished, in_process, logs, recorded
 from tests.support.paths import SUPPORT
 from tests.support.running import helics_run
 
 S, STEPS = 0.5, 12
-FEEDER = """
-New Circuit.all bus1=source basekv=12.47 pu=1.02 mvasc3=200 mvasc1=180
-New Linecode.c nphases=3 r1=0.3 x1=0.42 r0=0.55 x0=1.25 units=km
-New Line.a bus1=source bus2=a linecode=c length=2 units=km
-New Transformer.reg phases=3 buses=[a r] kvs=[12.47 12.47] kvas=[5000 5000] xhl=0.1
-New RegControl.reg transformer=reg winding=2 vreg=122 band=2 ptratio=60
-New Line.b bus1=r bus2=b linecode=c length=2 units=km
-New Line.c bus1=b bus2=c linecode=c length=2 units=km
-New Line.sw bus1=c bus2=d switch=yes
-New Transformer.low phases=3 buses=[a low] kvs=[12.47 0.48] kvas=[500 500] xhl=3
-New Load.low bus1=low kv=0.48 kw=200 pf=0.95
-New Load.b bus1=b kv=12.47 kw=600 pf=0.95
-New Load.d bus1=d kv=12.47 kw=400 pf=0.95
-New PVSystem.pv bus1=c kv=12.47 pmpp=500 kva=800
-New Storage.cell bus1=c kv=12.47 kwrated=300 kva=300 kwhrated=900 %stored=50
-New Generator.g bus1=b kv=12.47 kw=100 kva=500 pf=1
-New Capacitor.c bus1=c kv=12.47 kvar=300
-Set VoltageBases=[12.47 0.48]
-CalcVoltageBases
-"""
 SCENARIO = f"""
 feeder = "../feeder.dss"
 areas = ["b"]
@@ -74,10 +54,6 @@ PLANS = {
     "fast": {"timing": {"period": 0.1}, "until": 2.5},
     "slow": {"timing": {"period": 3.75}, "until": 3.75},
 }
-
-
-def control(topic, element, name):
-    return f'[[control]]\ntopic = "{topic}"\nelement = "{element}"\nproperty = "{name}"\n'
 
 
 @pytest.fixture(scope="module")

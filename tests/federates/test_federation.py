@@ -13,21 +13,9 @@ from helics_mase import open_results
 from helics_mase.building.build import build
 from helics_mase.federates.messaging import Mailbox
 from helics_mase.federates.meters import SimulatedMeters
-from tests.estimation.test_tracking import run
+from tests.support.federations import over_helics, run, voltages
 from tests.support.running import edit_scenario, helics_run, mase, new_run
 from tests.support.worlds import TINY
-
-
-def voltages(results):
-    return np.array([snapshot.voltage for snapshot in results.snapshots()])
-
-
-def over_helics(folder):
-    done = helics_run(folder, timeout=200)
-    assert done.returncode == 0, done.stdout
-    results = open_results(folder)
-    assert results.summary["complete"]
-    return results
 
 
 @pytest.mark.filterwarnings("ignore:the earlier results")

@@ -16,11 +16,9 @@ from helics_mase.federates.messaging import Mailbox
 from helics_mase.results.verdict import summary_text
 from helics_mase.scenario import load_scenario, render
 from helics_mase.supervision.ports import free_port
-from tests.building.test_examples import clone, port_of
-from tests.estimation.test_tracking import run
-from tests.results.test_report import Page
-from tests.results.test_results import described, record
 from tests.support.coupling import finished, in_process, logs, recorded
+from tests.support.federations import clone, port_of, run
+from tests.support.records import Page, described, record
 from tests.support.running import helics_run, mase, new_run
 from tests.support.worlds import TINY
 

@@ -5,8 +5,8 @@ import pytest
 
 from helics_mase.feeders.synth import write_feeder
 from helics_mase.supervision.ports import free_port
-from tests.analysis.test_estimate_command import write
 from tests.support.coupling import built, finished, in_process, logs, recorded
+from tests.support.estimating import write
 from tests.support.histories import RURAL, ten_days
 from tests.support.running import helics_run
 from tests.support.worlds import TINY

@@ -14,9 +14,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from helics_mase import RunError
 from helics_mase.building.build import build
 from helics_mase.federates import one_process, wire
-from tests.analysis.test_estimate_command import write
-from tests.estimation.test_tracking import MANY_METERS, run
-from tests.federates.test_federation import over_helics, voltages
+from tests.support.estimating import write
+from tests.support.federations import MANY_METERS, over_helics, run, voltages
 from tests.support.running import new_run
 from tests.support.worlds import METHODS, TINY, tiny
 

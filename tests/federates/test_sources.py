@@ -22,16 +22,11 @@ from helics_mase.federates.sources import SourceFeed
 from helics_mase.feeders.catalog import resolve
 from helics_mase.network.reader import load_network
 from helics_mase.supervision.ports import free_port
-from tests.support.coupling import built, documented, finished, logs, recorded
+from tests.support.coupling import built, documented, finished, logs, recorded, source
 from tests.support.running import helics_run
 
 NAN, VOLTS = math.nan, 4800 / math.sqrt(3)  # the base of IEEE 37, to neutral
 CENTRAL = 'feeder = "ieee37"\nareas = 0\n'
-
-
-def source(topic="t", **keys):
-    lines = [f"{key} = {json.dumps(value)}\n" for key, value in ({"topic": topic} | keys).items()]
-    return "[[source]]\n" + "".join(lines)
 
 
 def reader(folder, tables):

@@ -14,9 +14,16 @@ from helics_mase.federates import helics as api
 from helics_mase.federates.values import decode
 from helics_mase.files.units import declared_unit
 from helics_mase.supervision.ports import free_port
-from tests.federates.test_coupling import FEEDER, control
-from tests.federates.test_sources import source
-from tests.support.coupling import built, finished, in_process, logs, recorded
+from tests.support.coupling import (
+    FEEDER,
+    built,
+    control,
+    finished,
+    in_process,
+    logs,
+    recorded,
+    source,
+)
 from tests.support.paths import SUPPORT
 from tests.support.running import helics_run
 

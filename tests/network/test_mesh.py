@@ -8,7 +8,7 @@ from helics_mase.network.areas import partition
 from helics_mase.network.bisection import Graph, split
 from helics_mase.network.reader import load_network
 from helics_mase.network.roots import most_areas
-from tests.estimation.test_tracking import run
+from tests.support.federations import run
 from tests.support.running import helics_run, new_run
 from tests.support.worlds import METHODS, World, tiny
 

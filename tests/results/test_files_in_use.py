@@ -9,8 +9,8 @@ import pytest
 from helics_mase import MaseWarning, open_results
 from helics_mase.federates.one_process import run_in_process
 from helics_mase.results import recorder
-from tests.analysis.test_estimate_command import estimate
 from tests.support.coupling import built
+from tests.support.estimating import estimate
 
 SCENARIO = 'feeder = "ieee37-1ph"\nareas = 0\nsteps = 40'
 

@@ -4,13 +4,10 @@ import base64
 import re
 from dataclasses import replace
 from functools import cache
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from helics_mase.cli.results import report
 from helics_mase.errors import RunError
 from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.network.areas import partition
@@ -21,6 +18,7 @@ from helics_mase.results.description import describe, distance
 from helics_mase.results.reader import open_results
 from helics_mase.results.recorder import Recorder
 from tests.support.paths import ROOT
+from tests.support.records import Page, lines
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -42,27 +40,6 @@ def record(folder, run, off=lambda step: 0.001 * step, **fields):
             estimate = Estimate(voltage=truth * (1 + off(step)), **{"converged": True} | fields)
             recorder.record(step, step, estimate, truth, truth * 1.03, {"grid": 0.004})
     return open_results(folder)
-
-
-class Page(HTMLParser):
-    def __init__(self, folder):
-        super().__init__()
-        outcome = CliRunner().invoke(report, [str(folder)], catch_exceptions=False)
-        path = folder / "results/report.html"
-        assert outcome.output == f"Wrote the report to {path}\n"
-        self.tags, self.text, self.html = [], "", path.read_text(encoding="utf-8")
-        self.feed(self.html)
-        self.images = {a["id"]: a["src"] for tag, a in self.tags if tag == "img"}
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def lines(panel):
-    return {line.get_label(): line.get_ydata() for line in panel.lines}
 
 
 def test_the_page_opens_with_the_verdict_needs_no_other_file_and_keeps_names_as_text(tmp_path):

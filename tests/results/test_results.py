@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tracemalloc
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -18,18 +17,12 @@ from helics_mase.cli.results import export
 from helics_mase.errors import InputError, MaseWarning, RunError
 from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.network import store
-from helics_mase.network.areas import partition
-from helics_mase.network.reader import load_network
-from helics_mase.results.description import describe
 from helics_mase.results.folder import keep_earlier, mark_failed
 from helics_mase.results.reader import open_results
 from helics_mase.results.recorder import Recorder
 from helics_mase.results.scores import score
 from helics_mase.results.verdict import summary_text
-from tests.support.paths import ROOT
-
-IEEE37 = ROOT / "feeders/ieee37/three_phase.dss"
-TIMINGS = {"grid": 0.004, "dso": 0.001}
+from tests.support.records import TIMINGS, described, record, true_voltage
 
 # Records until it is killed or the disk fills, which a limit on file size stands in for.
 ENDLESS = """
@@ -58,32 +51,6 @@ try:
 except RunError as error:
     sys.exit(str(error))
 """
-
-
-@cache
-def areas():
-    return partition(load_network(IEEE37), 2)
-
-
-def described(steps=10, **options):
-    fixed = {"meter_nodes": np.array([10, 50]), "step_seconds": 2, "start_seconds": 0}
-    return describe(areas(), steps=steps, method="gradient", **fixed | options)
-
-
-def true_voltage(run, step=0):
-    return (1 + 1e-3 * step) * np.exp(2j * np.pi / 3 * np.arange(len(run.nodes)))
-
-
-def record(folder, run, change=lambda step, estimate: estimate, truth=True):
-    """Step k is off by k/10 % and 0.5°, and by 2 % by the raw power flow."""
-    with Recorder(folder / "results", run) as recorder:
-        for step in range(1, run.steps + 1):
-            true = true_voltage(run, step)
-            voltage = true * (1 + step / 1000) * np.exp(1j * np.radians(0.5))
-            estimate = Estimate(voltage=voltage, converged=True, changes_pu=(0.1 / step, 1e-7))
-            known = true if truth else None
-            recorder.record(step, 2.0 * step, change(step, estimate), known, 0.98 * true, TIMINGS)
-    return open_results(folder)
 
 
 def strict_json(path):

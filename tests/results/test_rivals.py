@@ -16,14 +16,12 @@ from helics_mase.results.verdict import accuracy, summary_text
 from helics_mase.simulation.averages import PowerAverages, rival_variants
 from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.feedback import OpenDssModel
-from tests.results.test_report import Page, lines
-from tests.results.test_results import described, true_voltage
-from tests.simulation.test_simulation import world  # noqa: F401
 from tests.support.coupling import in_process
 from tests.support.paths import DATA
+from tests.support.records import Page, described, lines, true_voltage
+from tests.support.simulated import simulate
 from tests.support.worlds import TINY
 
-# ruff: noqa: F811
 TIE = f"feeder = '{TINY / 'tie.dss'}'\nareas = 0\n"
 SMART = "".join(
     f'[[meters]]\nkind = "{kind}"\nelements = ["*"]\nsigma = 1e-4\n'
@@ -97,8 +95,8 @@ def test_a_run_with_no_meters_claims_no_gain_from_averaging(tmp_path):
     assert summary["best_rival"] == "averaged" and "no meters" not in summary_text(summary)
 
 
-def test_the_averaged_power_flow_is_as_good_as_opendss_on_a_moving_mean(world, tmp_path):
-    run, errors = world("tie", "steps = 400\n"), []
+def test_the_averaged_power_flow_is_as_good_as_opendss_on_a_moving_mean(tmp_path):
+    run, errors = simulate(tmp_path, "tie", "steps = 400\n"), []
     model, plan = OpenDssModel(open_grid_circuit(run.scenario), run.network), run.plan
     true, value, _ = run.read(400)
     moving = np.isin(plan.kinds, ("tap", "closed"))
@@ -121,16 +119,16 @@ def test_the_averaged_power_flow_is_as_good_as_opendss_on_a_moving_mean(world, t
         (1, 'basis = "forecast"', ""),
     ],
 )
-def test_the_averaging_times_suit_the_time_between_readings(world, step_seconds, more, expected):
-    variants = rival_variants(world("tie", f"[pseudo]\n{more}").plan, step_seconds)
+def test_the_averaging_times_suit_the_time_between_readings(tmp_path, step_seconds, more, expected):
+    variants = rival_variants(simulate(tmp_path, "tie", f"[pseudo]\n{more}").plan, step_seconds)
     keys = [v.key.removeprefix("averaged_") for v in variants if v.rival == "averaged"]
     assert keys == expected.split()
     assert [Variant.from_key(variant.key) for variant in variants] == variants
 
 
-def test_a_late_mean_is_set_against_the_forecast_of_its_own_interval(world):
+def test_a_late_mean_is_set_against_the_forecast_of_its_own_interval(tmp_path):
     text = 'step_seconds = 600\nstart = "05:00"\n[pseudo]\nbasis = "forecast"\n' + SMART
-    run = world("tie", text)
+    run = simulate(tmp_path, "tie", text)
     variant, plan = Variant("averaged", 30, True), run.plan
     averages = PowerAverages(run.network, plan, 600, [variant])
     loads = run.network.injections.of_class("Load")

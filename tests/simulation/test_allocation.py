@@ -9,7 +9,7 @@ from helics_mase.errors import ConvergenceError, InputError
 from helics_mase.network.circuit import open_circuit
 from helics_mase.network.reader import load_network, read_network
 from helics_mase.simulation.allocation import LoadAllocation
-from tests.simulation.test_utility_world import BASES, SOURCE, opendss
+from tests.support.simulated import BASES, SOURCE, opendss
 from tests.support.worlds import PUBLIC, TINY
 
 FEEDERS = PUBLIC | {

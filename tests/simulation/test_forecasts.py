@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from helics_mase.simulation.curves import Curve, Curves
-from tests.simulation.test_simulation import world  # noqa: F401
 
-# ruff: noqa: F811
 PROFILE = '[[profile]]\nfile = "p.csv"\nelements = {}\nvalues = "multiplier"\n'
 EVEN = 600.0 * np.arange(40)
 UNEVEN = np.cumsum(np.tile([70.0, 1130, 450, 750], 10)) - 70

@@ -2,82 +2,16 @@
 
 import subprocess
 import sys
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 from helics_mase.errors import ConvergenceError, InputError, MaseWarning
-from helics_mase.network import store
 from helics_mase.network.circuit import open_circuit
 from helics_mase.network.reader import read_network
-from helics_mase.scenario import load_scenario
-from helics_mase.simulation.circuit import open_grid_circuit
 from helics_mase.simulation.feedback import OpenDssModel
-from helics_mase.simulation.grid import TrueGrid
 from helics_mase.simulation.meters import SimulatedMeters
-from helics_mase.simulation.plan import MeterPlan, plan_meters
-from tests.support.paths import DATA
-
-FEEDERS = DATA / "feeders"
-TIGHT = "[grid]\ntolerance_pu = 1e-10\n"
-AS_FILED = '[loads]\nshape = "flat"\nspread = 0\nvariation = 0\n[pv]\nshape = "flat"\n'
-
-
-@dataclass
-class World:
-    scenario: object
-    network: object
-    plan: MeterPlan
-    grid: TrueGrid
-    done: int = 0
-
-    def run(self, steps=1):
-        """The true values of the next steps, a row each."""
-        truths = [self.grid.step(self.done + n + 1) for n in range(steps)]
-        self.done, self.voltage = self.done + steps, truths[-1].voltage
-        return np.array([truth.values for truth in truths])
-
-    def read(self, steps):
-        """True values, readings and sigmas of a run from its start."""
-        meters = SimulatedMeters(self.plan, self.scenario.seed, self.scenario.step_seconds)
-        true = self.run(steps)
-        value, sigma = zip(*(meters.read(n + 1, row) for n, row in enumerate(true)), strict=True)
-        return true, np.array(value), np.array(sigma)
-
-    def at(self, kind, location):
-        return np.flatnonzero((self.plan.kinds == kind) & (self.plan.locations == location))[-1]
-
-    def forecast_and_power(self, values):
-        count = 2 * len(self.network.injections.names)
-        return values[..., :count], values[..., count : 2 * count]
-
-    def in_opendss(self, values):
-        """The voltages that a step's powers and positions give in a circuit of its own."""
-        model = OpenDssModel(open_grid_circuit(self.scenario), self.network)
-        rows = np.isin(self.plan.kinds, ("tap", "closed"))
-        positions = dict(zip(self.plan.locations[rows].tolist(), values[rows], strict=True))
-        return model.solve(self.forecast_and_power(values)[1].reshape(-1, 2), positions)
-
-
-@pytest.fixture
-def world(tmp_path):
-    def make(feeder, text="", more=""):
-        path = FEEDERS / f"{feeder}.dss" if isinstance(feeder, str) else feeder
-        (tmp_path / "master.dss").write_text(f'redirect "{path}"\n{more}')
-        (tmp_path / "scenario.toml").write_text(f'feeder = "master.dss"\n{text}')
-        scenario = load_scenario(tmp_path)
-        network = read_network(open_grid_circuit(scenario))
-        store.save(tmp_path / "plan.npz", plan_meters(scenario, network))
-        plan = store.load(tmp_path / "plan.npz", MeterPlan)
-        return World(scenario, network, plan, TrueGrid(scenario, network, plan))
-
-    return make
-
-
-def table(heading, **keys):
-    rows = [f"{key} = {value!r}" for key, value in keys.items()]
-    return "\n".join([f"[[{heading}]]", *rows, ""])
+from tests.support.simulated import AS_FILED, FEEDERS, TIGHT, table
 
 
 def control(element, name):

@@ -12,11 +12,12 @@ from helics_mase.network import store
 from helics_mase.simulation.meter_plan import MeterPlan
 from helics_mase.simulation.meters import SimulatedMeters
 from helics_mase.simulation.reporting import Delays
-from tests.simulation.test_simulation import FEEDERS, world  # noqa: F401
 from tests.support.coupling import in_process
 from tests.support.paths import DATA, ROOT
+from tests.support.simulated import (
+    FEEDERS,  # noqa: F401
+)
 
-# ruff: noqa: F811
 EXACT = '[[meters]]\nkind = "{}"\nelements = ["Load.*"]\nsigma = 1e-9\n'
 
 

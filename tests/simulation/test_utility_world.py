@@ -10,25 +10,13 @@ from helics_mase.network.reader import load_network
 from helics_mase.scenario import load_scenario, render
 from helics_mase.simulation.departures import SourceWander
 from helics_mase.simulation.head import find_head, head_sites, phase_shares
-from tests.simulation.test_simulation import AS_FILED, FEEDERS, TIGHT, table, world
 from tests.support.coupling import built
+from tests.support.simulated import AS_FILED, BASES, FEEDERS, SOURCE, TIGHT, opendss, table
 from tests.support.worlds import PUBLIC
 
 __all__ = ["world"]  # a fixture
 
 STEADY = '[loads]\nshape = "flat"\nspread = 0\nvariation = 0\n'
-SOURCE = "New Circuit.c bus1=s basekv=12.47 mvasc3=200 mvasc1=180\n"
-BASES = "Set VoltageBases=[69 12.47 0.48 0.208]\nCalcVoltageBases\n"
-
-
-def opendss(feeder, network, *commands):
-    """Per-unit voltages of a feeder after these edits to its script."""
-    dss = open_circuit(FEEDERS / f"{feeder}.dss").dss.to_dss_python()
-    for command in (*commands, "set tolerance=1e-10", "solve"):
-        dss.Text.Command = command
-    names = [name.lower() for name in dss.ActiveCircuit.YNodeOrder]
-    volts = dict(zip(names, np.array(dss.ActiveCircuit.YNodeVarray).view(complex), strict=True))
-    return np.array([volts[node] for node in network.nodes]) / (1000 * network.base_kv)
 
 
 def scenario_of(folder, text):
