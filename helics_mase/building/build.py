@@ -22,6 +22,8 @@ from helics_mase.federates.models import AreaModel, Feed, OperatorModel
 from helics_mase.federates.sources import model_name
 from helics_mase.feeders import catalog
 from helics_mase.network.areas import Partition, partition
+from helics_mase.network.circuit import Circuit
+from helics_mase.network.model import Network
 from helics_mase.network.reader import read_network
 from helics_mase.results.description import RunDescription, describe
 from helics_mase.scenario import Scenario, load_scenario
@@ -30,16 +32,18 @@ from helics_mase.simulation.plan import plan_meters
 from helics_mase.supervision.inputs import digests
 
 
-def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
+def build(
+    folder: Path, join: Path | None = None, feeder: tuple[Circuit, Network] | None = None
+) -> tuple[Manifest, Partition]:
     """Nothing is written until all is checked, and the manifest goes last.
 
     `join` is the runner file of someone else's federation, for which to write our entries too.
+    `feeder` is the scenario's, from `read_feeder`, if the caller has already read it.
     """
     scenario = load_scenario(folder)
     folders.check_ours(folder)
     theirs = joining.find_theirs(folder, join)
-    circuit = open_grid_circuit(scenario)
-    network = read_network(circuit)
+    circuit, network = feeder or read_feeder(scenario)
     try:
         parts = partition(network, scenario.areas)
     except InputError as error:
@@ -75,6 +79,11 @@ def build(folder: Path, join: Path | None = None) -> tuple[Manifest, Partition]:
         joining.write_entries(theirs, folder, runner_file(scenario, host_folders[0]))
     folders.write(scenario, hosts.whole(manifest), models)
     return manifest, parts
+
+
+def read_feeder(scenario: Scenario) -> tuple[Circuit, Network]:
+    circuit = open_grid_circuit(scenario)
+    return circuit, read_network(circuit)
 
 
 def _published(scenario: Scenario, parts: Partition) -> Ints:

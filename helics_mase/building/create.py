@@ -5,15 +5,14 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-from helics_mase.building.build import build
+from helics_mase.building.build import build, read_feeder
 from helics_mase.errors import InputError, MaseError
 from helics_mase.federates.manifest import MODEL, Manifest
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import replacing
 from helics_mase.network.areas import Partition
-from helics_mase.network.reader import load_network
 from helics_mase.network.roots import most_areas
-from helics_mase.scenario import FILE_NAME, render
+from helics_mase.scenario import FILE_NAME, load_scenario, render
 from helics_mase.supervision.ports import free_port
 
 _USUAL_AREAS = 4
@@ -42,22 +41,29 @@ def create(
             path,
         )
     master = resolve(feeder)
-    if areas is None:
-        areas = min(_USUAL_AREAS, most_areas(load_network(master)))
     name = master if Path(feeder).is_file() else feeder
     if step_seconds is None:
         step_seconds = _FIELD_STEP_SECONDS if field else 1.0
     method = method or ("newton" if field else "gradient")
-    text = render(
-        name, areas, steps, step_seconds, seed, method, port or free_port(areas + 3), field
-    )
-    _write(path, text.encode())
+    count = _USUAL_AREAS if areas is None else areas
+    port = port or free_port(count + 3)
+
+    def write_scenario(areas: int) -> bytes:
+        text = render(name, areas, steps, step_seconds, seed, method, port, field).encode()
+        _write(path, text)
+        return text
+
+    text = write_scenario(count)
     try:
-        built = build(folder)
+        # The feeder is read as the scenario has it, and only once, so that it warns only once.
+        circuit, network = read_feeder(load_scenario(folder))
+        if areas is None and (most := most_areas(network)) < count:
+            text = write_scenario(most)
+        built = build(folder, feeder=(circuit, network))
     except MaseError:
         _write(path, earlier) if earlier is not None else path.unlink()
         raise
-    _write(stamp, _digest(text.encode()).encode())
+    _write(stamp, _digest(text).encode())
     return built
 
 
