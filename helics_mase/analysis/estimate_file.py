@@ -27,7 +27,7 @@ from helics_mase.estimation.settings import Settings
 from helics_mase.exports.opening import open_readings
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import cell, check_outputs, replacing
-from helics_mase.files.readings import Snapshot
+from helics_mase.files.readings import ReadingsAtTime
 from helics_mase.files.series import Series, open_series, time_column
 from helics_mase.network.circuit import open_circuit
 from helics_mase.network.model import Network
@@ -238,7 +238,7 @@ class SeriesEstimator:
 
     def run(
         self, stack: ExitStack, voltages: Opener, elements: Opener | None, iterates: bool = False
-    ) -> Iterator[tuple[Snapshot, Estimate, bool]]:
+    ) -> Iterator[tuple[ReadingsAtTime, Estimate, bool]]:
         """Each time, and whether it has values. The files are whole once `stack` is closed."""
         network, estimator, paths = self.network, self._estimator, self._paths
         # Replaced last, so that a run whose results were lost can be made again.
@@ -279,7 +279,7 @@ class SeriesEstimator:
         if state:
             estimator.write_state(state)
 
-    def _estimate(self, snapshot: Snapshot) -> Estimate:
+    def _estimate(self, snapshot: ReadingsAtTime) -> Estimate:
         try:
             return self._estimator.estimate(
                 snapshot.channels,

@@ -142,7 +142,7 @@ class Swings:
         return size > _SPIKE * np.maximum(_SIGMA_PER_MAD * median, 5 * LEAST_NOISE)
 
 
-class Levels:
+class PatternLevels:
     """The lasting part of each pattern, from the meters that are not far out."""
 
     def __init__(self, swings: Swings, prediction: Prediction, group: Ints) -> None:

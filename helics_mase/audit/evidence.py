@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints
-from helics_mase.audit.background import LEAST_NOISE, MEAN_PER_SWING, Levels, Swings, fit_own
+from helics_mase.audit.background import LEAST_NOISE, MEAN_PER_SWING, PatternLevels, Swings, fit_own
 from helics_mase.audit.offsets import Offsets, TapSettings, explain
 from helics_mase.audit.prediction import Prediction
 
@@ -42,7 +42,7 @@ class Judge:
     def __init__(self, residual: Floats, prediction: Prediction, group: Ints, bus: Ints) -> None:
         self._residual, self._prediction, self._bus = residual, prediction, bus
         self.swings = Swings(residual, prediction)
-        self.levels = Levels(self.swings, prediction, group)
+        self.levels = PatternLevels(self.swings, prediction, group)
 
     def without(self, meters: Ints) -> Others:
         return Others(*self.swings.without(meters), *self.levels.without(meters))

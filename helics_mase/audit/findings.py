@@ -10,7 +10,7 @@ import numpy as np
 
 from helics_mase.audit.history import History, conductor
 from helics_mase.audit.screening import Stuck
-from helics_mase.audit.search import Verdict
+from helics_mase.audit.search import ConnectionVerdict
 from helics_mase.audit.wiring import Connection, Pair, Taps, Wiring, group_rows
 from helics_mase.network.model import GROUND
 
@@ -27,7 +27,7 @@ class Edit:
 
 
 @dataclass(frozen=True)
-class Finding:
+class AuditFinding:
     kind: Literal["tap", "phase", "biased_meter", "stuck_meter"]
     element: str  # such as "Transformer.t1", or a meter's location
     certainty: float  # the chance that it is wrong in this way
@@ -45,7 +45,7 @@ class Writer:
         self._least, self._tap_step = least, tap_step
         self._bus = self._network.node_bus[history.meter_nodes[:, 0]]
 
-    def findings(self, verdict: Verdict) -> Iterator[Finding]:
+    def findings(self, verdict: ConnectionVerdict) -> Iterator[AuditFinding]:
         if verdict.connection.members:
             for member in verdict.members if verdict.choice else ():
                 if member.choice == verdict.choice and 1 - member.chance[0] >= self._least:
@@ -65,7 +65,7 @@ class Writer:
             if len(rows):
                 yield self._bias(verdict, named[rows])
 
-    def stuck(self, stuck: Stuck) -> Finding:
+    def stuck(self, stuck: Stuck) -> AuditFinding:
         if stuck.run:
             evidence = (
                 f"It reads exactly {stuck.value:g} pu {stuck.run:,} times running, out of "
@@ -77,9 +77,9 @@ class Writer:
                 "follow the swings that the other meters show."
             )
         name, found = str(self._history.meters[stuck.meter]), f"{stuck.value:.4f} pu"
-        return Finding("stuck_meter", name, stuck.chance, "", found, evidence)
+        return AuditFinding("stuck_meter", name, stuck.chance, "", found, evidence)
 
-    def _phase(self, verdict: Verdict, moved: Connection) -> Finding:
+    def _phase(self, verdict: ConnectionVerdict, moved: Connection) -> AuditFinding:
         connection, evidence, choice = verdict.connection, verdict.evidence, verdict.choice
         filed, found = moved.options[0], moved.options[choice]
         was, now = self._letters(filed), self._letters(found)
@@ -107,7 +107,7 @@ class Writer:
             words += " No one customer is filed here, so check the meter's label."
         places = self._place(filed), self._place(found)
         certainty, edits = float(1 - verdict.chance[0]), self._reconnect(moved, found)
-        return Finding("phase", connection.name, certainty, *places, _spaced(words), edits)
+        return AuditFinding("phase", connection.name, certainty, *places, _spaced(words), edits)
 
     def _reconnect(self, connection: Connection, pair: Pair) -> tuple[Edit, ...]:
         network, branch, place = self._network, connection.branch, self._place(pair)
@@ -131,7 +131,7 @@ class Writer:
             ]
         return tuple(edits)
 
-    def _tap(self, verdict: Verdict) -> Finding:
+    def _tap(self, verdict: ConnectionVerdict) -> AuditFinding:
         connection, evidence, taps = verdict.connection, verdict.evidence, verdict.taps
         offsets, sigma = evidence.offsets[verdict.choice], evidence.level_sigma[verdict.choice]
         meters = len(set(self._bus[evidence.meters[verdict.biased < 0.5]].tolist()))
@@ -152,7 +152,7 @@ class Writer:
             if old != new
             for setting in (("wdg", winding), ("tap", new))
         ]
-        return Finding(
+        return AuditFinding(
             "tap",
             connection.name,
             verdict.wrong_tap,
@@ -162,7 +162,7 @@ class Writer:
             (Edit("Edit", (("", connection.name), *changed)),),
         )
 
-    def _bias(self, verdict: Verdict, rows: np.ndarray) -> Finding:
+    def _bias(self, verdict: ConnectionVerdict, rows: np.ndarray) -> AuditFinding:
         connection, evidence = verdict.connection, verdict.evidence
         bias = float(evidence.offsets[verdict.choice].bias[rows].mean())
         first, *more = self._history.meters[evidence.meters[rows]].tolist()
@@ -179,7 +179,7 @@ class Writer:
                 " That is no whole tap step, but the readings cannot tell it from a wrong ratio."
             )
         certainty, found = float(verdict.biased[rows].max()), f"{100 * np.expm1(bias):+.2f} %"
-        return Finding("biased_meter", first, certainty, "", found, _spaced(words))
+        return AuditFinding("biased_meter", first, certainty, "", found, _spaced(words))
 
     def _place(self, pair: Pair) -> str:
         name = str(self._network.nodes[pair[0]])

@@ -14,7 +14,7 @@ from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.routing import position_fault
 from helics_mase.exports.opening import Export
-from helics_mase.files.readings import Snapshot
+from helics_mase.files.readings import ReadingsAtTime
 from helics_mase.network.model import GROUND, Network, offsets
 
 FEWEST_TIMES = 24
@@ -76,7 +76,7 @@ class _Files:
         self.rows: dict[tuple[str, Site], int] = {}
         self._spellings: dict[tuple[str, str], int] = {}
 
-    def __iter__(self) -> Iterator[tuple[Snapshot, Ints]]:
+    def __iter__(self) -> Iterator[tuple[ReadingsAtTime, Ints]]:
         channels, rows = None, np.zeros(0, np.int64)
         for snapshot in self.export:
             if snapshot.channels is not channels:
@@ -86,7 +86,7 @@ class _Files:
     def rows_of(self, *kinds: str) -> dict[int, Site]:
         return {row: site for (kind, site), row in self.rows.items() if kind in kinds}
 
-    def _locate(self, snapshot: Snapshot) -> Ints:
+    def _locate(self, snapshot: ReadingsAtTime) -> Ints:
         pairs = list(zip(snapshot.channels.kinds, snapshot.channels.locations, strict=True))
         for entry, (kind, location) in enumerate(pairs):
             if (kind, location) not in self._spellings:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from helics_mase.audit.findings import Edit, Finding
+from helics_mase.audit.findings import AuditFinding, Edit
 from helics_mase.audit.run import Audit, Coverage
 from helics_mase.errors import InputError, some
 from helics_mase.files.output import cell, check_outputs, replacing
@@ -80,7 +80,7 @@ def _row(*texts: str) -> str:
     return ",".join(map(cell, texts)) + "\n"
 
 
-def _certainty(finding: Finding) -> str:
+def _certainty(finding: AuditFinding) -> str:
     return f"{min(finding.certainty, _MOST_CERTAIN):.3f}"
 
 
@@ -89,7 +89,7 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def _script(findings: list[Finding]) -> Iterator[str]:
+def _script(findings: list[AuditFinding]) -> Iterator[str]:
     yield _HEADING
     yield "! Delete those that you do not accept, and redirect this file after your master file."
     written: set[Edit] = set()
@@ -127,7 +127,7 @@ def _quoted(name: str) -> str | None:
     return None
 
 
-def _top(findings: list[Finding]) -> Iterator[str]:
+def _top(findings: list[AuditFinding]) -> Iterator[str]:
     rows = [("certainty", "finding", "element", "filed", "found")]
     rows += [(_certainty(f), f.kind, f.element, f.filed, f.found) for f in findings[:_PRINTED]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

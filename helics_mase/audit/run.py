@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from helics_mase.arrays import Bools
-from helics_mase.audit.findings import Finding, Writer
+from helics_mase.audit.findings import AuditFinding, Writer
 from helics_mase.audit.history import read_history
 from helics_mase.audit.screening import Stuck, screen
-from helics_mase.audit.search import Search, Verdict
+from helics_mase.audit.search import ConnectionVerdict, Search
 from helics_mase.audit.wiring import Wiring
 from helics_mase.errors import MaseWarning
 from helics_mase.exports.opening import open_readings
@@ -42,7 +42,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Audit:
-    findings: list[Finding]  # most certain first
+    findings: list[AuditFinding]  # most certain first
     times: int
     meters: int
     unused_meters: list[str]
@@ -118,7 +118,7 @@ def audit_feeder(
     )
 
 
-def _phase_is_clear(verdict: Verdict) -> bool:
+def _phase_is_clear(verdict: ConnectionVerdict) -> bool:
     fit = verdict.evidence.log_likelihood
     return bool((fit[0] - fit[1:] > np.log(_CLEAR_ODDS)).all())
 
@@ -134,7 +134,7 @@ def _bias_is_clear(search: Search, least: float) -> Bools:
     return clear
 
 
-def _tap_is_clear(verdict: Verdict, step: float) -> bool:
+def _tap_is_clear(verdict: ConnectionVerdict, step: float) -> bool:
     if not verdict.evidence.offsets or verdict.wrong_tap > _NO_DOUBT:
         return False
     return bool(_CLEAR_STEP * verdict.evidence.level_sigma[verdict.choice] < step)

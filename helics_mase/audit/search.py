@@ -26,14 +26,14 @@ _NO_TAPS = TapSettings([], np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 @dataclass
-class Verdict:
+class ConnectionVerdict:
     """What the readings say of one connection."""
 
     connection: Connection
     evidence: Evidence
     settings: TapSettings | None
     chance: Floats = field(default_factory=lambda: np.ones(1))  # of each option
-    members: list[Verdict] = field(default_factory=list)  # of a lateral, over its options
+    members: list[ConnectionVerdict] = field(default_factory=list)  # of a lateral, over its options
 
     @property
     def choice(self) -> int:
@@ -77,7 +77,7 @@ class Search:
         self._pairs = np.array(pairs, np.int64).reshape(-1, 2)
         rows = iter(range(len(v_pu), len(v_pu) + len(pairs)))
         self._rows = {c: np.array([next(rows) for _ in c.options]) for c in wiring.connections}
-        self.verdicts: list[Verdict] = []
+        self.verdicts: list[ConnectionVerdict] = []
 
     def run(self) -> None:
         for _ in range(_MOST_ROUNDS):
@@ -168,7 +168,7 @@ class Search:
             evidence = self.judge.weigh(
                 meters, now[meters], options, others, settings, self._shift(connection)
             )
-            verdict = Verdict(connection, evidence, settings)
+            verdict = ConnectionVerdict(connection, evidence, settings)
             self.verdicts.append(verdict)
             if connection.members:
                 verdict.chance = _posterior(verdict, _WRONG_PHASE["lateral"])
@@ -178,7 +178,7 @@ class Search:
                         evidence = self.judge.weigh(
                             own, now[own], options, others, settings, self._shift(member)
                         )
-                        verdict.members.append(Verdict(member, evidence, settings))
+                        verdict.members.append(ConnectionVerdict(member, evidence, settings))
                 _set_against_members(verdict)
                 if self._choices[connection]:
                     carried.update(connection.members)
@@ -189,7 +189,7 @@ class Search:
         """Take the verdicts into the model. Returns whether any changed it."""
         changed, busy = False, np.zeros(len(self.used), bool)
 
-        def gain(verdict: Verdict) -> tuple[bool, float]:
+        def gain(verdict: ConnectionVerdict) -> tuple[bool, float]:
             fit = verdict.evidence.log_likelihood
             now = min(self._choices[verdict.connection], len(fit) - 1)
             return bool(verdict.connection.members), fit[verdict.choice] - fit[now]
@@ -211,14 +211,14 @@ class Search:
         return changed
 
 
-def _posterior(verdict: Verdict, wrong: float) -> Floats:
+def _posterior(verdict: ConnectionVerdict, wrong: float) -> Floats:
     fit = verdict.evidence.log_likelihood
     prior = np.full(len(fit), wrong / max(len(fit) - 1, 1))
     prior[0] = 1e-300 if verdict.connection.dead else 1 - wrong
     return softmax(fit + np.log(prior))
 
 
-def _settle(verdicts: list[Verdict], kind: str) -> None:
+def _settle(verdicts: list[ConnectionVerdict], kind: str) -> None:
     """Give each its chances, with the share on a wrong phase that they show together."""
     wrong = _WRONG_PHASE[kind]
     movable = [verdict for verdict in verdicts if len(verdict.evidence.log_likelihood) > 1]
@@ -229,7 +229,7 @@ def _settle(verdicts: list[Verdict], kind: str) -> None:
         wrong = (found + _SEEN_BEFORE * _WRONG_PHASE[kind]) / (len(movable) + _SEEN_BEFORE)
 
 
-def _set_against_members(lateral: Verdict) -> None:
+def _set_against_members(lateral: ConnectionVerdict) -> None:
     """A lateral has moved only if that fits better than some of its members having moved alone."""
     if not lateral.members:
         return

@@ -33,7 +33,7 @@ from helics_mase.estimation.whole_steps import AreaPositions
 from helics_mase.network.areas import Area
 
 
-class Model:
+class AreaSolvers:
     """An area's state in one model, and the objects whose public methods the DSO may call."""
 
     def __init__(self, state: AreaState) -> None:
@@ -75,18 +75,20 @@ class Ams:
     ) -> None:
         self._area, self._settings, self._disclosure = area, settings.in_effect, disclosure
         self._readings = Readings(area.network, stream, settings.learn)
-        self._models: dict[bool, Model] = {}
+        self._models: dict[bool, AreaSolvers] = {}
         self._methods: dict[str, Callable[..., Any]] = {}  # of the model in use, by name
         self._solving: tuple[Callable[..., Any], Solving[Any]] | None = None
         self._reply, self._field = Reply(area.name, 0, []), False
         self.seconds = 0.0  # spent computing, in all
 
     @property
-    def model(self) -> Model:
+    def model(self) -> AreaSolvers:
         """The one that was last used. Each is made when it is first needed."""
         if self._field not in self._models:
             kind = FieldState if self._field else AreaState
-            self._models[self._field] = Model(kind(self._area, self._readings, self._settings))
+            self._models[self._field] = AreaSolvers(
+                kind(self._area, self._readings, self._settings)
+            )
         model = self._models[self._field]
         if model.state.channels is not self._readings.channels:
             model.state.bind()

@@ -19,7 +19,7 @@ from helics_mase.estimation.fit import START_PU, Fit
 from helics_mase.estimation.learning.filter import Filter
 from helics_mase.estimation.power_flow import Simulator, Sweep
 from helics_mase.estimation.progress import Progress
-from helics_mase.estimation.report import AreaReport, Verdict, findings
+from helics_mase.estimation.report import AreaReport, Convergence, findings
 from helics_mase.estimation.settings import Settings
 from helics_mase.estimation.snapshot import Snapshot
 from helics_mase.estimation.tracking import Tracker
@@ -162,7 +162,7 @@ class Dso:
         if last_sweep and last_sweep.arrived:
             self._note(progress, last_sweep)
             last_sweep = None
-        verdict = Verdict(progress.converged, progress.message, max(1, len(progress.changes)))
+        verdict = Convergence(progress.converged, progress.message, max(1, len(progress.changes)))
         if areas.field and error_bars and not self._doubts:
             areas.ask(FieldState.end_doubt)
         if inverse is None:

@@ -57,9 +57,9 @@ class Estimator:
         step_seconds: The time between calls, in seconds, if they are a stream. Power readings then
             hold too, while the channels stay the same, and `Settings.iterations_per_step` applies.
         simulator: The power flow for `Settings(feedback="opendss")`, and only for that. It is
-            called as `simulator(power, positions)`, with each element's kW and kvar, of shape (E,
-            2), and a dictionary of taps and switch states by name. It returns each node's voltage
-            phasor in pu, of shape (N,).
+            called as `simulator(power, positions)`, with each element's kW and kvar, of shape
+            (E, 2), and a dictionary of taps and switch states by name. It returns each node's
+            voltage phasor in pu, of shape (N,).
 
     Attributes:
         network: The feeder.

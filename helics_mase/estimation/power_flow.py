@@ -27,7 +27,7 @@ class Sweep(NamedTuple):
     drift: Peak  # from where the Jacobian was factored
 
 
-class Injections(NamedTuple):
+class InjectionReport(NamedTuple):
     power: Floats
     positions: dict[str, float]
 
@@ -80,10 +80,12 @@ class AreaFlow:
         yield from state.no_load.solve(voltage, reusable=True)
         return Sweep(self._move_to(voltage).change, 0.0)
 
-    def report_injections(self) -> Injections:
+    def report_injections(self) -> InjectionReport:
         state, names = self._state, self._state.network.branches.names
         positions = state.admittance.positions
-        return Injections(state.power, {str(names[b]): value for b, value in positions.items()})
+        return InjectionReport(
+            state.power, {str(names[b]): value for b, value in positions.items()}
+        )
 
     def take_voltage(self, given: list[Complexes]) -> Sweep:
         state = self._state

@@ -18,7 +18,7 @@ from helics_mase.network.areas import Layout
 _NO_COMMON = np.zeros(0)
 
 
-class Verdict(NamedTuple):
+class Convergence(NamedTuple):
     converged: bool
     message: str
     iterations: int
@@ -41,14 +41,14 @@ class Report(NamedTuple):
 class AreaReport:
     def __init__(self, state: AreaState) -> None:
         self.state = state
-        self.last: tuple[Report, Verdict] | None = None
+        self.last: tuple[Report, Convergence] | None = None
 
-    def report(self, boundary_inverse: Floats | None, verdict: Verdict) -> Report:
+    def report(self, boundary_inverse: Floats | None, verdict: Convergence) -> Report:
         """There are sigmas if the optimality system's inverse on the boundary is given."""
         report = self._report(boundary_inverse)
         if report.rejected or any(found[1].startswith("Line.") for found in report.found):
             report = report._replace(doubts=True)
-        self.last = report, Verdict(*verdict)
+        self.last = report, Convergence(*verdict)
         return report
 
     def _report(self, boundary_inverse: Floats | None) -> Report:

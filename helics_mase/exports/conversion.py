@@ -9,7 +9,7 @@ import numpy as np
 from helics_mase.arrays import Bools, Floats
 from helics_mase.errors import InputError, at, warn
 from helics_mase.estimation.kinds import KINDS, Site, base_kv
-from helics_mase.exports.survey import SLOWER, Earlier, Survey
+from helics_mase.exports.survey import SLOWER, Earlier, MeterSurvey
 from helics_mase.files.meter_map import Meter
 from helics_mase.files.readings import ReadingsFile
 from helics_mase.files.spill import Rows
@@ -56,7 +56,7 @@ class Conversion:
         self._as_written = not any(map(_needs_converting, file.meters))
         self.period = np.full(len(file.meters), np.nan)  # that each reading of energy is of
 
-    def learn_periods(self, survey: Survey, every: float | None) -> None:
+    def learn_periods(self, survey: MeterSurvey, every: float | None) -> None:
         """A meter with one reading has the period of its table's others.
 
         If no meter of any table has two, the readings are one interval's, and `every` is that.

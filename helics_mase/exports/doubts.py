@@ -11,7 +11,7 @@ from helics_mase.arrays import Complexes, Floats
 from helics_mase.errors import InputError, some, warn
 from helics_mase.estimation.kinds import KINDS, Site, base_kv
 from helics_mase.exports.conversion import Conversion
-from helics_mase.exports.survey import SLOWER, Survey
+from helics_mase.exports.survey import SLOWER, MeterSurvey
 from helics_mase.files.meter_map import Meter
 from helics_mase.files.readings import ReadingsFile
 from helics_mase.files.times import duration_text
@@ -22,12 +22,14 @@ _PLAUSIBLE = (0.75, 1.25)  # of the nominal voltage
 _LONG_RISE = 24  # readings; no load's interval energy climbs so long without one fall
 
 
-def doubt_values(file: ReadingsFile, network: Network, survey: Survey, units: Conversion) -> None:
+def doubt_values(
+    file: ReadingsFile, network: Network, survey: MeterSurvey, units: Conversion
+) -> None:
     """One warning for each cause, at the first meter that shows it."""
     size, ratings = survey.size * np.abs(units.factor), _ratings(network)
     total = float(ratings.sum())
     pairs = any(site.table == "node" and site.parts for site in units.sites)
-    unloaded = impedance(network)(network.source_current) if pairs else None
+    unloaded = impedance(network) @ network.source_current if pairs else None
     only_rises = (survey.rises >= 1) & (survey.falls <= survey.rises // _LONG_RISE)
     interval_energy = units.energy & ~units.register
     all_rise = (only_rises | (survey.falls == 0))[interval_energy].all()
@@ -117,7 +119,7 @@ def _voltage(
     return None
 
 
-def doubt_stamps(file: ReadingsFile, survey: Survey) -> None:
+def doubt_stamps(file: ReadingsFile, survey: MeterSurvey) -> None:
     if ragged := survey.ragged():
         count, gap, row = ragged
         periods = survey.period[~np.isnan(survey.period)]
@@ -131,7 +133,7 @@ def doubt_stamps(file: ReadingsFile, survey: Survey) -> None:
 
 
 def doubt_rates(
-    file: ReadingsFile, survey: Survey, units: Conversion, step: float, unfilled: bool
+    file: ReadingsFile, survey: MeterSurvey, units: Conversion, step: float, unfilled: bool
 ) -> None:
     """`step` is between the times. `unfilled` says that nothing stands for a slow meter."""
     period = np.where(units.energy, units.period, survey.period)

@@ -16,10 +16,10 @@ from helics_mase.exports import doubts
 from helics_mase.exports.conversion import Conversion
 from helics_mase.exports.drafting import Monitors
 from helics_mase.exports.gathering import Gathering
-from helics_mase.exports.survey import SLOWER, Survey
+from helics_mase.exports.survey import SLOWER, MeterSurvey
 from helics_mase.files.meter_map import MeterMap, read_meter_map
 from helics_mase.files.packed import Frame
-from helics_mase.files.readings import ReadingsFile, Snapshot, read_readings
+from helics_mase.files.readings import ReadingsAtTime, ReadingsFile, read_readings
 from helics_mase.files.spill import Rows
 from helics_mase.files.times import duration, duration_text
 from helics_mase.network.model import Network
@@ -42,7 +42,7 @@ class Export:
         self._file, self._every = file, every
         units = self._units = Conversion(file, network)
         plain = [source.shape for source in file.sources] == ["located"] and not units.energy.any()
-        survey = self._survey = Survey(file, thorough=bool(every) or not plain)
+        survey = self._survey = MeterSurvey(file, thorough=bool(every) or not plain)
         units.learn_periods(survey, every)
         doubts.doubt_values(file, network, survey, units)
         self._clock = next(source.clock for source in file.sources if source.clock.form)
@@ -62,13 +62,13 @@ class Export:
     def __len__(self) -> int:
         return len(self._gathering.times) if self._gathering else self._survey.time_count
 
-    def __iter__(self) -> Iterator[Snapshot]:
+    def __iter__(self) -> Iterator[ReadingsAtTime]:
         if self._gathering:
             text = self._clock.text
             return self._file.snapshots(self._gathering.batches(), lambda row: text(row["seconds"]))
         return self._file.snapshots(self._as_stamped(), self._file.label)
 
-    def error(self, snapshot: Snapshot, row: int, cause: str) -> InputError:
+    def error(self, snapshot: ReadingsAtTime, row: int, cause: str) -> InputError:
         """About one entry of a snapshot, with the place that it came from."""
         return self._file.error(snapshot.meter[row], snapshot.line[row], cause)
 

@@ -36,7 +36,7 @@ class Earlier:
         return before[0], before[1]
 
 
-class Survey:
+class MeterSurvey:
     """Arrays have an entry for each meter. Unless `thorough`, the first times give the pace."""
 
     def __init__(self, file: ReadingsFile, thorough: bool) -> None:

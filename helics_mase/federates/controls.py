@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from helics_mase.federates.subscriptions import Subscription
 
 
-class Controls:
+class ControlInputs:
     def __init__(self, link: Link, manifest: Manifest, grid: TrueGrid) -> None:
         self._grid = grid
         pairs = zip(manifest.controls, grid.controls, strict=True)

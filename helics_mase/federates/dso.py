@@ -36,7 +36,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
     step_seconds = manifest.step_seconds if manifest.stream else None
     known = model.known if manifest.private else None
     simulator = _simulator(manifest)
-    dso = Dso(model.layout, manifest.settings, step_seconds, simulator, model.standby, known)
+    dso = Dso(model.layout, manifest.settings, step_seconds, simulator, model.at_ratings, known)
     courier = _Courier(mailbox, manifest)
     link.publish("nodes", json.dumps(model.layout.nodes[model.published].tolist()))
     yield 0.0

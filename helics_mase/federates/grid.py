@@ -10,7 +10,7 @@ import numpy as np
 
 from helics_mase.errors import ConvergenceError
 from helics_mase.federates import clock
-from helics_mase.federates.controls import Controls
+from helics_mase.federates.controls import ControlInputs
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.messaging import Mailbox
@@ -39,7 +39,7 @@ def act(link: Link, manifest: Manifest) -> Acting:
     published = store.load(manifest.model("operator"), OperatorModel).published
     scenario = load_scenario(manifest.home_folder)
     grid = TrueGrid(scenario, network, plan)
-    controls, solver = Controls(link, manifest, grid), _Solver(grid, manifest.steps)
+    controls, solver = ControlInputs(link, manifest, grid), _Solver(grid, manifest.steps)
     yield 0.0
     with ExitStack() as stack:
         variants = rival_variants(plan, scenario.step_seconds)

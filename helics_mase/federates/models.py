@@ -55,7 +55,7 @@ class AreaModel:
 class OperatorModel:
     layout: Layout
     published: Ints
-    standby: AtRatings
+    at_ratings: AtRatings = field(metadata={"stored_as": "standby"})
     seconds: Floats = field(default_factory=lambda: np.zeros(0))  # the times of a replayed file
 
     @property

@@ -12,7 +12,7 @@ from helics_mase.errors import InputError, Where, warn
 from helics_mase.files.numbers import is_number
 from helics_mase.files.tables import (
     DELIMITERS,
-    Table,
+    OpenTable,
     TableLayout,
     find_header,
     is_filler,
@@ -36,7 +36,7 @@ _LOOKALIKES = {
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """`located` rows have a kind and a location, `long` ones a meter, and `wide` ones neither."""
 
     shape: Literal["located", "long", "wide"]
@@ -97,7 +97,7 @@ def _with_time(names: list[str], first: list[str]) -> tuple[str, ...]:
     return tuple("time" if i == stamps[0] and not starts else n for i, n in enumerate(names))
 
 
-def find_columns(table: Table) -> Columns:
+def find_columns(table: OpenTable) -> ColumnRoles:
     names = dict(enumerate(name.lower() for name in table.layout.names))
     time, time_unit = time_columns(table)
     located = set(_LOCATED) <= set(names.values())
@@ -116,7 +116,7 @@ def find_columns(table: Table) -> Columns:
         if "value" in names.values() and len(others) > 1:
             cause = "beside 'value', the header needs 'meter', or both 'kind' and 'location'"
             raise InputError(cause, table.path, table.layout.start)
-        return Columns("wide", time, time_unit, [], others, {})
+        return ColumnRoles("wide", time, time_unit, [], others, {})
     unit, value = like("unit", _UNIT), table.place(names, "value")
     if unit is not None and names[unit] != "unit":
         warn(f"column {names[unit]!r} is taken as 'unit'", table.path, table.layout.start)
@@ -124,7 +124,7 @@ def find_columns(table: Table) -> Columns:
     if value is None and not values:
         raise InputError("the header has no column 'value'", table.path, table.layout.start)
     places = {name: table.place(names, name) for name in ("sigma", INTERVAL)}
-    columns = Columns(
+    columns = ColumnRoles(
         "located" if located else "long",
         time,
         time_unit,
@@ -136,7 +136,7 @@ def find_columns(table: Table) -> Columns:
     return columns
 
 
-def note_lookalikes(table: Table, used: Sequence[int]) -> None:
+def note_lookalikes(table: OpenTable, used: Sequence[int]) -> None:
     """Warn of an extra column that was probably meant to count."""
     taken = [table.layout.names[index].lower() for index in used]
     for name in map(str.lower, table.layout.names):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from helics_mase.errors import InputError
 from helics_mase.files.numbers import Numbers
-from helics_mase.files.tables import Block, Table
+from helics_mase.files.tables import Block, OpenTable
 
 _UNITS = {"V": "V", "I": "A", "VAngle": "deg", "IAngle": "deg"}  # the other headings give theirs
 _TIME = {"hour", "t(sec)"}
@@ -19,14 +19,14 @@ _CHANNEL = re.compile(r"\|?[vipqs]\|?(angle)?\d+(\.re|\.im|ang| \(\w+\))?|ang\d+
 _Columns = dict[str, NDArray[np.float64]]
 
 
-def is_monitor(table: Table) -> bool:
+def is_monitor(table: OpenTable) -> bool:
     return _TIME.issubset(map(str.lower, table.layout.names))
 
 
-class MonitorTable(Table):
+class MonitorTable(OpenTable):
     """Polar or rectangular, it has the same columns; `P (kW)` and `Q (kvar)` add the conductors."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: OpenTable) -> None:
         self.path, self._table = table.path, table
         names = dict(enumerate(map(str.lower, table.layout.names)))
         known = [name for name in names.values() if name in _TIME or _CHANNEL.fullmatch(name)]

@@ -18,7 +18,7 @@ from helics_mase.errors import InputError, MaseWarning
 from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.tables import (
     ONE_COLUMN,
-    Table,
+    OpenTable,
     TableLayout,
     is_filler,
     is_units,
@@ -31,13 +31,13 @@ _ROW_NUMBERS = {"", "#", "id", "index", "row", "no", "no.", "step", "unnamed: 0"
 
 
 @dataclass(frozen=True)
-class Profile:
+class ProfileValues:
     values: NDArray[np.float64]  # (times, columns), in time order
     names: tuple[str, ...]  # of the columns; "1", "2" … without a header
     seconds: NDArray[np.float64] | None  # (times,); dates count from the first day's midnight
 
 
-def read_profile(path: str | os.PathLike[str]) -> Profile:
+def read_profile(path: str | os.PathLike[str]) -> ProfileValues:
     path = Path(path)
     values, seconds, lines = [], [], []
     with _open(path) as table:
@@ -73,15 +73,15 @@ def read_profile(path: str | os.PathLike[str]) -> Profile:
         times, series, columns = series[:, 0], series[:, 1:], columns[1:]
     names = tuple(names[index] or str(number) for number, index in enumerate(columns, 1))
     if times is None:
-        return Profile(series, names, None)
+        return ProfileValues(series, names, None)
     order = np.argsort(times, kind="stable")
     for repeat in np.flatnonzero(np.diff(times[order]) == 0)[:1]:
         first, second = np.concatenate(lines)[order[repeat : repeat + 2]].tolist()
         raise InputError(f"the time is the same as on line {first}", path, second)
-    return Profile(series[order], names, times[order])
+    return ProfileValues(series[order], names, times[order])
 
 
-def _open(path: Path) -> AbstractContextManager[Table]:
+def _open(path: Path) -> AbstractContextManager[OpenTable]:
     return open_table(path, limits.MAX_PROFILE_BYTES, lambda head: _layout(head, path))
 
 
@@ -92,7 +92,7 @@ def _every_time(path: Path, timed: Sequence[int]) -> Iterator[str]:
                 yield from time_cells(block, timed[:2])
 
 
-def _value_columns(table: Table, cells: Sequence[Sequence[str]], timed: list[int]) -> list[int]:
+def _value_columns(table: OpenTable, cells: Sequence[Sequence[str]], timed: list[int]) -> list[int]:
     """The columns that hold numbers, other than times and row numbers."""
     names = table.layout.names
     numeric = [i for i in range(len(names)) if i not in timed and any(map(is_number, cells[i]))]

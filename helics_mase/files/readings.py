@@ -20,7 +20,7 @@ from helics_mase.files.meter_map import Heading, Meter, MeterMap, located, read_
 from helics_mase.files.monitors import MonitorTable, is_monitor
 from helics_mase.files.numbers import Numbers, is_missing, is_number
 from helics_mase.files.spill import Rows, Scratch, SortedRows
-from helics_mase.files.tables import Block, Table, TableLayout, can_reopen, clean, open_table
+from helics_mase.files.tables import Block, OpenTable, TableLayout, can_reopen, clean, open_table
 from helics_mase.files.times import Clock, is_stamp, time_cells
 from helics_mase.files.units import read_unit, unit_named, unit_within
 
@@ -46,7 +46,7 @@ class NoMeterError(InputError):
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class ReadingsAtTime:
     """The readings of one time, in file order. Arrays have one entry for each channel."""
 
     time: str  # as the file spells it
@@ -60,7 +60,7 @@ class Snapshot:
 
 
 @dataclass
-class Source:
+class ReadingsSource:
     """What one table turned out to be."""
 
     path: Where
@@ -75,18 +75,20 @@ class ReadingsFile:
     def __init__(self) -> None:
         self.rows, self.labels = SortedRows(ROW), Scratch()
         self.meters: list[Meter] = []
-        self.sources: list[Source] = []
+        self.sources: list[ReadingsSource] = []
 
     def __len__(self) -> int:
         return sum(len(edges(batch)) - 1 for batch in self.rows.batches())
 
-    def __iter__(self) -> Iterator[Snapshot]:
+    def __iter__(self) -> Iterator[ReadingsAtTime]:
         return self.snapshots(self.rows.batches(), self.label)
 
     def label(self, row: Any) -> str:
         return self.labels.read(int(row["label"]), int(row["label_size"])).decode()
 
-    def snapshots(self, batches: Iterable[Rows], label: Callable[[Any], str]) -> Iterator[Snapshot]:
+    def snapshots(
+        self, batches: Iterable[Rows], label: Callable[[Any], str]
+    ) -> Iterator[ReadingsAtTime]:
         every = Channels([m.kind for m in self.meters], [m.location for m in self.meters])
         layout, channels = b"", Channels((), ())
         for batch in batches:
@@ -100,7 +102,9 @@ class ReadingsFile:
                     ids = meter[rows].copy()
                 arrays = value[rows].copy(), sigma[rows].copy(), line[rows].astype(np.int64), ids
                 means = interval[rows].astype(float) if interval[rows].any() else None
-                yield Snapshot(label(batch[start]), float(seconds[start]), channels, *arrays, means)
+                yield ReadingsAtTime(
+                    label(batch[start]), float(seconds[start]), channels, *arrays, means
+                )
 
     def error(self, meter: int, line: int, cause: str) -> InputError:
         """About one reading."""
@@ -147,7 +151,7 @@ def edges(batch: Rows) -> NDArray[np.intp]:
 
 
 @contextmanager
-def _open(source: Any, meters: MeterMap) -> Iterator[Table]:
+def _open(source: Any, meters: MeterMap) -> Iterator[OpenTable]:
     def detect(head: list[str], path: Where) -> TableLayout:
         return find_layout(head, path, meters.__contains__)
 
@@ -161,7 +165,7 @@ class _Parser:
     def __init__(
         self,
         source: Any,
-        table: Table,
+        table: OpenTable,
         file: ReadingsFile,
         kinds: Collection[str],
         meters: MeterMap,
@@ -176,7 +180,7 @@ class _Parser:
         self._numbers = Numbers(table.path, table.layout.delimiter)
         self._clock = Clock(table.path, self._numbers, self._columns.time_unit, self._every_time)
         shape = "monitor" if isinstance(table, MonitorTable) else self._columns.shape
-        self._source = Source(table.path, shape, self._clock)
+        self._source = ReadingsSource(table.path, shape, self._clock)
         file.sources.append(self._source)
         if self._columns.shape == "wide":
             ids = {i: self._meter((), i, table.layout.start) for i in self._columns.values}

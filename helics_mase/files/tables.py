@@ -111,7 +111,7 @@ def _reader(lines: Iterator[str] | list[str], delimiter: str) -> Iterator[list[s
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-class Table:
+class OpenTable:
     """An open table. `detect` finds the layout from the file's first lines."""
 
     def __init__(
@@ -236,11 +236,13 @@ class Table:
 @contextmanager
 def open_table(
     source: Any, max_bytes: int, detect: Callable[..., TableLayout], named: bool = False
-) -> Iterator[Table]:
+) -> Iterator[OpenTable]:
     """A path or a `Frame`. If `named`, `detect` is also given what messages call it."""
     with open_as_text(source if isinstance(source, Frame) else Path(source), max_bytes) as opened:
         path, stream = opened
-        yield Table(path, stream, max_bytes, (lambda head: detect(head, path)) if named else detect)
+        yield OpenTable(
+            path, stream, max_bytes, (lambda head: detect(head, path)) if named else detect
+        )
 
 
 def can_reopen(source: Any) -> bool:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from helics_mase.errors import InputError, Where, unknown, warn
 from helics_mase.files.numbers import Numbers, is_missing, is_number
-from helics_mase.files.tables import Block, Table, clean
+from helics_mase.files.tables import Block, OpenTable, clean
 
 DAY = 86_400.0
 
@@ -84,7 +84,7 @@ def duration_text(seconds: float) -> str:
     return f"{seconds / size:g}{name}"
 
 
-def time_columns(table: Table) -> tuple[list[int], float]:
+def time_columns(table: OpenTable) -> tuple[list[int], float]:
     """The columns that give the time (one, none, or date and time of day), and its unit in s."""
     names, meanings, units = table.layout.names, {}, {}
     for index, name in enumerate(names):

@@ -197,8 +197,8 @@ class Network:
         branches: The branches. `branches.names` has their names, such as `"Line.799_701"`, with
             shape (B,). Its other fields are not public.
         injections: The elements. `injections.names` has their names, such as `"Load.701ab"`, with
-            shape (E,), and `injections.rated` their kW and kvar in the feeder file, with shape (E,
-            2). Its other fields are not public.
+            shape (E,), and `injections.rated` their kW and kvar in the feeder file, with shape
+            (E, 2). Its other fields are not public.
         regulators: The settings of the regulator controls. Its fields are not public.
     """
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
@@ -48,10 +48,15 @@ def _from_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
     return arrays
 
 
+def _key(field: Field[Any]) -> str:
+    """A field that is renamed gives its old name as `stored_as`, so that older files open."""
+    return field.metadata.get("stored_as", field.name)
+
+
 def _flatten(record: Any, prefix: str) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for field in fields(record):
-        value, name = getattr(record, field.name), prefix + field.name
+        value, name = getattr(record, field.name), prefix + _key(field)
         flat |= _flatten(value, name + ".") if is_dataclass(value) else {name: value}
     return flat
 
@@ -60,13 +65,13 @@ def _assemble(kind: Any, arrays: Mapping[str, Any], prefix: str) -> Any:
     """A field that is newer than the file takes its default, if it has one."""
     values, hints = {}, get_type_hints(kind)
     for field in fields(kind):
-        name, hint = field.name, hints[field.name]
+        name, hint = _key(field), hints[field.name]
         required = field.default is MISSING and field.default_factory is MISSING
         if not required and not any(f"{key}.".startswith(f"{prefix}{name}.") for key in arrays):
             continue
         if is_dataclass(hint):
-            values[name] = _assemble(hint, arrays, f"{prefix}{name}.")
+            values[field.name] = _assemble(hint, arrays, f"{prefix}{name}.")
         else:
             value = arrays[prefix + name]
-            values[name] = value.item() if value.ndim == 0 else value
+            values[field.name] = value.item() if value.ndim == 0 else value
     return kind(**values)

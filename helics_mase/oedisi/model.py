@@ -23,7 +23,7 @@ _HEAD = np.array([[1, -1], [-1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class TopologyModel:
     """The network's nodes are the grid's, then the source's."""
 
     network: Network
@@ -43,7 +43,7 @@ class _Branch:
     terminals: int = 1
 
 
-def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
+def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> TopologyModel:
     count, slack = len(grid.ids), grid.slack
     no_load = no_load_voltage(grid)
     phases = phase_nodes(no_load)
@@ -83,7 +83,7 @@ def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
         bus_xy=np.full((len(buses), 2), np.nan),
         branches=_table(branches),
         # Without a rating an element has no bounds; its pseudo-measurement comes as a reading.
-        # It is a net injection, so the core adds no load level of its own to what `Pseudo` found.
+        # It is a net injection, so the core adds no load level to `PseudoMeasurements`' own.
         injections=Injections(
             names=np.char.add("Load.", grid.ids[active]),
             sign=np.ones(len(active)),
@@ -95,7 +95,7 @@ def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
         regulators=Regulators.none(),
     )
     regulators = [b.name for b in branches if b.name.startswith("Transformer.")]
-    return Model(network, slack, phases, load_kva, active, heads, regulators)
+    return TopologyModel(network, slack, phases, load_kva, active, heads, regulators)
 
 
 def _split(grid: TopologyGrid, no_load: Complexes) -> list[_Branch]:

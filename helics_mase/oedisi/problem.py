@@ -10,9 +10,9 @@ from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.estimation.estimate import Estimate, Rejection
 from helics_mase.estimation.estimator import Estimator
-from helics_mase.oedisi.model import Model
+from helics_mase.oedisi.model import TopologyModel
 from helics_mase.oedisi.noise import LEAST_PU
-from helics_mase.oedisi.readings import Readings
+from helics_mase.oedisi.readings import StepReadings
 from helics_mase.oedisi.settings import Parameters
 
 LEAST_KW = 1e-3
@@ -65,7 +65,11 @@ class Problem:
 
 
 def pose(
-    model: Model, readings: Readings, mean: Floats, variance: Floats, parameters: Parameters
+    model: TopologyModel,
+    readings: StepReadings,
+    mean: Floats,
+    variance: Floats,
+    parameters: Parameters,
 ) -> Problem:
     """`mean` and `variance`, (N, 2), are of the listed equipment that no reading includes."""
     read, load = ~np.isnan(readings.power), model.load_kva[:, None]
@@ -92,7 +96,7 @@ def pose(
     )
 
 
-def _channels(model: Model, metered: Ints) -> Channels:
+def _channels(model: TopologyModel, metered: Ints) -> Channels:
     network = model.network
     pairs = [("v_pu", name) for name in network.nodes[metered].tolist()]
     powers = [(k, name) for name in network.injections.names.tolist() for k in _POWERS]

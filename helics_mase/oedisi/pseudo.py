@@ -10,13 +10,13 @@ import numpy as np
 
 from helics_mase.arrays import Complexes, Floats
 from helics_mase.estimation.injections import PSEUDO_SHARE
-from helics_mase.oedisi.readings import Readings
+from helics_mase.oedisi.readings import StepReadings
 from helics_mase.oedisi.topology import TopologyGrid
 
 _LEAST_SHARE = 0.2  # of a rating: the least that a sigma is based on
 
 
-class Pseudo:
+class PseudoMeasurements:
     def __init__(self, grid: TopologyGrid, no_load: Complexes) -> None:
         self._node, self._count = grid.equipment.node, len(grid.ids)
         self._rated = rated = _at_terminals(grid, no_load)
@@ -33,7 +33,7 @@ class Pseudo:
     def _sum(self, values: Floats) -> Floats:
         return np.bincount(self._node, values, self._count).astype(float)
 
-    def unread(self, readings: Readings, v_pu: Floats) -> tuple[Floats, Floats]:
+    def unread(self, readings: StepReadings, v_pu: Floats) -> tuple[Floats, Floats]:
         """The mean and variance, (N, 2), of each node's power that its readings do not include."""
         share = self._classes @ self._shares(readings)
         share[self._capacitor] = v_pu[self._node[self._capacitor]] ** 2
@@ -46,7 +46,7 @@ class Pseudo:
             np.column_stack([self._sum(part) for part in (variance * readings.unread).T]),
         )
 
-    def _shares(self, readings: Readings) -> Floats:
+    def _shares(self, readings: StepReadings) -> Floats:
         """Least squares on the kW readings, drawn to 1 as if by one more reading of each class."""
         read = ~readings.unread[:, 0] & self._away
         rated = np.column_stack([self._sum(self._rated[:, 0] * read * c) for c in self._classes.T])

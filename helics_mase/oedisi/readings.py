@@ -20,7 +20,7 @@ _MOST_FEEDERS = 3.0  # no node draws this many times the rating of all the equip
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class StepReadings:
     """NaN is no reading, or no stated accuracy."""
 
     v_pu: Floats  # (N,)
@@ -35,7 +35,7 @@ def read_step(
     voltages: MeasurementArray,
     real: MeasurementArray | None,
     imaginary: MeasurementArray | None,
-) -> Readings:
+) -> StepReadings:
     count, equipment = len(grid.ids), grid.equipment
     node, value, sigma = _unpack(grid, voltages, "voltages_magnitude", _MOST_PU * grid.base_v)
     v_pu, v_sigma = _mean(node, value, sigma, count) / grid.base_v
@@ -59,7 +59,7 @@ def read_step(
         whole[1, summed] = np.bincount(at, part[1, read] ** 2, count)[summed] ** 0.5
         power[:, column], power_sigma[:, column] = whole
         unread[:, column] = (np.isnan(whole[0]) | summed)[equipment.node] & ~read
-    return Readings(v_pu, v_sigma, power, power_sigma, unread)
+    return StepReadings(v_pu, v_sigma, power, power_sigma, unread)
 
 
 def _unpack(

@@ -15,8 +15,8 @@ from helics_mase.oedisi.model import build_model
 from helics_mase.oedisi.no_load import no_load_voltage
 from helics_mase.oedisi.noise import FIRST_PU, Noise
 from helics_mase.oedisi.problem import LEAST_KW, Problem, pose
-from helics_mase.oedisi.pseudo import Pseudo
-from helics_mase.oedisi.readings import Readings, read_step
+from helics_mase.oedisi.pseudo import PseudoMeasurements
+from helics_mase.oedisi.readings import StepReadings, read_step
 from helics_mase.oedisi.settings import Parameters
 from helics_mase.oedisi.topology import read_topology
 
@@ -35,7 +35,7 @@ class StreamEstimator:
     def __init__(self, topology: Topology, parameters: Parameters) -> None:
         self.grid, self._parameters = read_topology(topology), parameters
         self._voltage = no_load_voltage(self.grid)
-        self._pseudo = Pseudo(self.grid, self._voltage)
+        self._pseudo = PseudoMeasurements(self.grid, self._voltage)
         self._noise = Noise()
         self._build(self.grid.equipment.node, self._pseudo.node_kva)
         self.taps = dict.fromkeys(self._model.regulators, 1.0)  # over the ratios in `Topology`
@@ -81,7 +81,7 @@ class StreamEstimator:
             Estimator(self._model.network, self._parameters.areas, settings) for _ in range(2)
         )
 
-    def _admit(self, readings: Readings) -> None:
+    def _admit(self, readings: StepReadings) -> None:
         """Give a load to each node that draws power although `Topology` lists nothing there."""
         seen = np.hypot(*np.nan_to_num(readings.power).T)
         seen[self.grid.slack] = 0

@@ -21,7 +21,7 @@ from helics_mase.errors import some
 from helics_mase.estimation.details import Details
 from helics_mase.estimation.estimate import Estimate
 from helics_mase.estimation.kinds import KINDS
-from helics_mase.files import readings
+from helics_mase.files.readings import ReadingsAtTime
 from helics_mase.files.series import typed_times
 from helics_mase.network.areas import partition
 from helics_mase.network.model import Network
@@ -32,7 +32,7 @@ from helics_mase.results.elements import ElementTable
 from helics_mase.results.page import render
 from helics_mase.results.records import Snapshot
 from helics_mase.results.scores import live
-from helics_mase.results.verdict import Finding, count
+from helics_mase.results.verdict import SummaryLine, count
 from helics_mase.results.violations import LIMITS_PU, SIGMAS_95, Violations
 
 CURVES = ("lowest", "highest", "loading", "source_pu", "load_level")  # each a value and its sigma
@@ -118,7 +118,7 @@ class Overview:
         self._peak_kw = -np.inf
 
     def add(
-        self, given: readings.Snapshot, estimate: Estimate, details: Details | None, values: Floats
+        self, given: ReadingsAtTime, estimate: Estimate, details: Details | None, values: Floats
     ) -> None:
         """`values` are the `ElementTable`'s. Only a time that has an estimate has details."""
         number, curves = len(self.times), np.full((len(CURVES), 2), np.nan)
@@ -201,7 +201,7 @@ def report_page(overview: Overview, failure: str) -> str:
         True,
         overview=overview,
         nodes=len(network.nodes),
-        failures=[Finding("Failed", "not every time has an estimate", failure)] * bool(failure),
+        failures=[SummaryLine("Failed", "not every time has an estimate", failure)] * bool(failure),
         findings=_findings(overview, meters),
         meters=meters,
         model=sorted(overview.model.items()),
@@ -211,7 +211,7 @@ def report_page(overview: Overview, failure: str) -> str:
     )
 
 
-def _findings(overview: Overview, meters: list[dict[str, Any]]) -> list[Finding]:
+def _findings(overview: Overview, meters: list[dict[str, Any]]) -> list[SummaryLine]:
     voltages, loading = overview.voltages.totals(), overview.loading.totals()
     found = []
     if voltages:
@@ -231,21 +231,23 @@ def _findings(overview: Overview, meters: list[dict[str, Any]]) -> list[Finding]
         ("Biased", biased, count(len(biased), "meter"), "no meter stays two sigmas to one side"),
     ):
         names = some([f"{meter['kind']} {meter['location']}" for meter in which])
-        found.append(Finding(topic, headline if which else "none", names or otherwise, bool(which)))
+        found.append(
+            SummaryLine(topic, headline if which else "none", names or otherwise, bool(which))
+        )
     switched = [name for kind, name in overview.model if kind == "closed" and name[:5] == "Line."]
     times = f"at {overview.field_times:,} of {count(len(overview.times), 'time')}"
     detail = f"{times}{', with learning' * overview.learns}"
     detail += f"; other switch states found: {some(switched)}" * bool(switched)
     if overview.field_times:
-        return [*found, Finding("Model", "field model", detail, bool(switched))]
-    return [*found, Finding("Model", "exact model", "the feeder file was taken as true")]
+        return [*found, SummaryLine("Model", "field model", detail, bool(switched))]
+    return [*found, SummaryLine("Model", "exact model", "the feeder file was taken as true")]
 
 
-def _limits(found: Violations, topic: str, thing: str, state: str, detail: str) -> Finding:
+def _limits(found: Violations, topic: str, thing: str, state: str, detail: str) -> SummaryLine:
     outside, near = found.likely_outside(), found.count_possibly_outside()
     detail += f"; {near:,} within 1.96 sigma of a limit" * bool(near)
     headline = f"{count(len(outside), thing)} likely" if outside else f"no {thing} likely"
-    return Finding(topic, f"{headline} {state}", detail, bool(outside))
+    return SummaryLine(topic, f"{headline} {state}", detail, bool(outside))
 
 
 def _loading_map(overview: Overview, run: RunDescription) -> Figure:

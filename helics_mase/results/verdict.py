@@ -15,7 +15,7 @@ _INDENT, _WIDTH = 13, 100
 
 
 @dataclass(frozen=True)
-class Finding:
+class SummaryLine:
     topic: str
     headline: str
     detail: str = ""
@@ -34,38 +34,40 @@ def summary_text(summary: Summary) -> str:
     return "\n".join(f"{topic + ':':<{_INDENT}}{text}" for topic, text in lines)
 
 
-def failures(summary: Summary) -> list[Finding]:
+def failures(summary: Summary) -> list[SummaryLine]:
     """What must be known before any figure is trusted."""
     found = []
     if not summary["complete"]:
         planned = f" of {summary['planned_steps']:,}" if "planned_steps" in summary else ""
         cause = summary["error"] or "the run was stopped, or is still going"
-        found.append(Finding("Incomplete", f"{summary['steps']:,}{planned} steps", cause, True))
+        found.append(SummaryLine("Incomplete", f"{summary['steps']:,}{planned} steps", cause, True))
     if steps := summary.get("unconverged_steps"):
         first = summary["first_unconverged"]
         why = f" ({first['message']})" if first["message"] else ""
         detail = (
             f"first at {first['time']:,.10g} s{why}; they count in the error but are no estimates"
         )
-        found.append(Finding("Unconverged", count(steps, "step"), detail, True))
+        found.append(SummaryLine("Unconverged", count(steps, "step"), detail, True))
     if steps := summary.get("steps_missing_nodes"):
         detail = "some nodes had no estimate, and the error leaves them out"
-        found.append(Finding("Gaps", count(steps, "step"), detail, True))
+        found.append(SummaryLine("Gaps", count(steps, "step"), detail, True))
     if nodes := summary.get("private_nodes"):
         detail = "no figure here covers them; each AMS has its own results, in areas/"
-        found.append(Finding("Private", f"{count(nodes, 'node')} stay with their areas", detail))
+        found.append(
+            SummaryLine("Private", f"{count(nodes, 'node')} stay with their areas", detail)
+        )
     return found
 
 
-def accuracy(summary: Summary) -> list[Finding]:
+def accuracy(summary: Summary) -> list[SummaryLine]:
     """The error, set against the best rival's at the same steps, and then the rivals' own."""
     mean = summary["mean_error_pct"]
     if mean is None:
         cause = "no node had an estimate" if summary["true_voltage"] else "the run has no truth"
-        return [Finding("Error", "not scored", cause)]
+        return [SummaryLine("Error", "not scored", cause)]
     headline, best = _errors((mean, summary["mean_max_error_pct"])), best_rival(summary)
     if best is None:
-        return [Finding("Error", headline, "no rival was scored")]
+        return [SummaryLine("Error", headline, "no rival was scored")]
     ours, theirs = best.estimate[0], best.rival[0]
     detail = f"{_against(ours, theirs)} the best rival's"
     if "best_rival" not in summary:
@@ -78,37 +80,39 @@ def accuracy(summary: Summary) -> list[Finding]:
         if rival != best.variant.rival
     )
     return [
-        Finding("Error", headline, detail, ours > theirs),
-        Finding("Best rival", _errors(best.rival), "; ".join([best.variant.name, *others])),
+        SummaryLine("Error", headline, detail, ours > theirs),
+        SummaryLine("Best rival", _errors(best.rival), "; ".join([best.variant.name, *others])),
     ]
 
 
-def field_findings(summary: Summary) -> list[Finding]:
+def field_findings(summary: Summary) -> list[SummaryLine]:
     """The error bars and the field model, where a run has them."""
     found = []
     if (covered := summary.get("coverage_pct")) is not None:
         detail = "the true voltages within 1.96 sigma of the estimate, ideally 95 %"
-        found.append(Finding("Error bars", f"cover {covered:.1f} %", detail, covered < _HONEST_PCT))
+        found.append(
+            SummaryLine("Error bars", f"cover {covered:.1f} %", detail, covered < _HONEST_PCT)
+        )
     if steps := summary.get("field_model_steps"):
         headline = f"field model at {steps:,} of {count(summary['steps'], 'step')}"
-        found.append(Finding("Model", headline, "model.csv has what it found"))
+        found.append(SummaryLine("Model", headline, "model.csv has what it found"))
     return found
 
 
-def speed(summary: Summary) -> Finding:
+def speed(summary: Summary) -> SummaryLine:
     seconds, simulated = summary["seconds_per_step"], summary["step_seconds"]
     detail = f"{count(summary['steps'], 'step')} of {simulated:g} s"
     if not seconds:
-        return Finding("Speed", "not timed", detail)
+        return SummaryLine("Speed", "not timed", detail)
     ratio = simulated / seconds
     detail += f", {ratio:,.0f} times real time" if ratio >= 10 else f", {ratio:.2g} times real time"
-    return Finding("Speed", f"{duration(seconds)} a step", detail)
+    return SummaryLine("Speed", f"{duration(seconds)} a step", detail)
 
 
-def voltages(summary: Summary) -> Finding:
+def voltages(summary: Summary) -> SummaryLine:
     estimated, true = summary["estimated_voltage"], summary["true_voltage"]
     if estimated is None:
-        return Finding("Voltage", "not estimated", "no step gave an estimate", True)
+        return SummaryLine("Voltage", "not estimated", "no step gave an estimate", True)
     limits = "{:g} to {:g} pu".format(*summary["limits_pu"])
     outside = estimated["nodes_outside"]
     headline = f"{count(outside, 'node')} likely outside" if outside else "within"
@@ -121,24 +125,24 @@ def voltages(summary: Summary) -> Finding:
         worst = [node["node"] for node in summary["likely_outside"]]
         details.append(f"worst: {some(worst, _NAMED, total=outside)}")
     wrong = bool(outside or (true and true["nodes_outside"]))
-    return Finding("Voltage", f"{headline} {limits}", "; ".join(details), wrong)
+    return SummaryLine("Voltage", f"{headline} {limits}", "; ".join(details), wrong)
 
 
-def meters(summary: Summary) -> Finding:
+def meters(summary: Summary) -> SummaryLine:
     total = summary["rejected_meter_count"]
     if not total:
-        return Finding("Rejected", "none", "no reading was left out as bad data")
+        return SummaryLine("Rejected", "none", "no reading was left out as bad data")
     headline = f"{count(summary['rejected_readings'], 'reading')} of {count(total, 'meter')}"
     names = [f"{m['kind']} {m['location']} ({m['readings']:,})" for m in summary["rejected_meters"]]
-    return Finding("Rejected", headline, some(names, _NAMED, total=total), True)
+    return SummaryLine("Rejected", headline, some(names, _NAMED, total=total), True)
 
 
-def areas(summary: Summary) -> Finding:
+def areas(summary: Summary) -> SummaryLine:
     stale = sorted(summary["stale_areas"].items(), key=lambda item: -item[1])
     if not stale:
-        return Finding("Stale areas", "none", "no area missed a step")
+        return SummaryLine("Stale areas", "none", "no area missed a step")
     names = [f"{area} for {count(steps, 'step')}" for area, steps in stale]
-    return Finding("Stale areas", count(len(stale), "area"), some(names, _NAMED), True)
+    return SummaryLine("Stale areas", count(len(stale), "area"), some(names, _NAMED), True)
 
 
 def count(number: int, thing: str) -> str:
@@ -153,7 +157,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:,.2f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def _sentence(finding: Finding) -> str:
+def _sentence(finding: SummaryLine) -> str:
     """The finding, broken between its clauses where a line would be too long."""
     lines = [finding.headline]
     for clause in finding.detail.split("; "):

@@ -23,7 +23,7 @@ from helics_mase.scenario.table import Count, Positive, Table, Text, TimeOfDay, 
 FORMAT = 1
 
 
-class Results(Table):
+class Recording(Table):
     snapshot_every: Count | None = key("Steps between snapshots; by default about 100 a run.", None)
     rivals_every: Count | None = key("Steps between scoring the rivals; likewise.", None)
     watch: tuple[Text, ...] | None = key("Nodes recorded every step; by default one an area.", None)
@@ -44,7 +44,7 @@ class Scenario(Table):
     seed: int = key("Decides everything random.", 0, ge=0, le=2**63 - 1)
 
     estimator: Settings = key("How to estimate.", Settings())
-    results: Results = key("What is recorded.", Results.model_construct())
+    results: Recording = key("What is recorded.", Recording.model_construct())
     federation: coupling.Federation = key("HELICS.", coupling.Federation.model_construct())
     grid: world.Grid = key("The true power flow.", world.Grid.model_construct())
     loads: world.Loads = key("How loads move.", world.Loads.model_construct())

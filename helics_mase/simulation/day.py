@@ -11,7 +11,7 @@ from helics_mase.scenario import Scenario
 from helics_mase.simulation.curves import Curve, Curves
 from helics_mase.simulation.head import find_head, phase_shares
 from helics_mase.simulation.noise import Knots, Stream, generator
-from helics_mase.simulation.shapes import Follows, assign_shapes
+from helics_mase.simulation.shapes import PowerCurves, assign_shapes
 
 _DRIFT_SECONDS, _SLOW_SECONDS, _FAST_SECONDS = 3600.0, 600.0, 30.0
 # Shares of a load's wander: its own slow and fast parts, and a slow part common to all loads.
@@ -25,17 +25,17 @@ class Day:
     def __init__(
         self, scenario: Scenario, circuit: Circuit, network: Network, place: Floats
     ) -> None:
-        follows = assign_shapes(scenario, circuit, network, place)
-        loads, seed, count = scenario.loads, scenario.seed, len(follows)
+        powers = assign_shapes(scenario, circuit, network, place)
+        loads, seed, count = scenario.loads, scenario.seed, len(powers)
         is_load = network.injections.of_class("Load")
         self._origin = scenario.clock_seconds
         scale = np.where(is_load, loads.scale, 1.0)[:, None]
-        ahead = np.array([item.ahead for item in follows])
-        unknown = np.array([item.true_ahead for item in follows])
-        self._true = _pair([item.true for item in follows], ahead + unknown)
+        ahead = np.array([item.ahead for item in powers])
+        unknown = np.array([item.true_ahead for item in powers])
+        self._true = _pair([item.true for item in powers], ahead + unknown)
         # What is known beforehand. It is all that is known of an element that is never read.
         standard = assign_shapes(scenario, circuit, network, place, records=False)
-        known = follows if scenario.pseudo.basis == "truth" else standard
+        known = powers if scenario.pseudo.basis == "truth" else standard
         self._forecast, self._standard = _Forecast(known, scale), _Forecast(standard, scale)
         self._from_past = np.array([item.forecast[0].lead > 0 for item in known], bool)
         sunny = network.injections.of_class("PVSystem") & (scenario.pv.shape != "flat")
@@ -43,7 +43,7 @@ class Day:
 
         draws = generator(seed, Stream.CUSTOMERS).uniform(-1, 1, (count, 2))
         level = 1 + loads.spread * is_load[:, None] * draws * (1, _KVAR_SPREAD)
-        self._true_base = _sizes(follows) * scale * np.cumprod(level, axis=1)
+        self._true_base = _sizes(powers) * scale * np.cumprod(level, axis=1)
         self._true_base[is_load] *= loads.level
         if loads.phase_spread:
             by_phase = generator(seed, Stream.PHASE_LEVELS).uniform(-1, 1, 3)
@@ -83,17 +83,17 @@ class Day:
 
 
 class _Forecast:
-    def __init__(self, follows: list[Follows], scale: Floats) -> None:
-        sizes = [item.foreseen or (item.kw, item.kvar) for item in follows]
+    def __init__(self, powers: list[PowerCurves], scale: Floats) -> None:
+        sizes = [item.foreseen or (item.kw, item.kvar) for item in powers]
         self._base = np.array(sizes).reshape(-1, 2) * scale
-        self._curves = _pair([f.forecast for f in follows], np.array([f.ahead for f in follows]))
+        self._curves = _pair([f.forecast for f in powers], np.array([f.ahead for f in powers]))
 
     def at(self, clock: float) -> Floats:
         return self._base * _read(self._curves, clock, 1.0)
 
 
-def _sizes(follows: list[Follows]) -> Floats:
-    return np.array([(item.kw, item.kvar) for item in follows]).reshape(-1, 2)
+def _sizes(powers: list[PowerCurves]) -> Floats:
+    return np.array([(item.kw, item.kvar) for item in powers]).reshape(-1, 2)
 
 
 def _pair(curves: list[tuple[Curve, Curve]], ahead: Floats) -> list[Curves]:

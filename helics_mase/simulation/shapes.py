@@ -29,7 +29,7 @@ _STARTS_LATER = {("Generator", "duty"), ("PVSystem", "duty"), ("PVSystem", "year
 
 
 @dataclass(frozen=True)
-class Follows:
+class PowerCurves:
     """An element's kW is `kw` times a curve, and its kvar `kvar` times another."""
 
     kw: float
@@ -40,17 +40,17 @@ class Follows:
     true_ahead: float = 0.0  # seconds more, that the forecast does not know of
     foreseen: tuple[float, float] | None = None  # kW and kvar for the forecast, if it has its own
 
-    def along(self, true: Curve, forecast: Curve) -> Follows:
+    def along(self, true: Curve, forecast: Curve) -> PowerCurves:
         return replace(self, true=(true, true), forecast=(forecast, forecast))
 
-    def per_kw(self) -> Follows:
+    def per_kw(self) -> PowerCurves:
         """For a curve that is in kW, at the same power factor."""
         return replace(self, kw=1.0, kvar=self.kvar / self.kw if self.kw else 0.0)
 
 
 def assign_shapes(
     scenario: Scenario, circuit: Circuit, network: Network, place: Floats, records: bool = True
-) -> list[Follows]:
+) -> list[PowerCurves]:
     """`place` runs from 0 to 1 along the feeder.
 
     Without `records`, the feeder's shapes and the profiles give way to the built-in ones.
@@ -58,8 +58,8 @@ def assign_shapes(
     injections = network.injections
     names = injections.names.tolist()
     is_pv = injections.of_class("PVSystem")
-    follows = [Follows(*rated) for rated in injections.rated.tolist()]
-    full = list(follows)  # what a curve's 1 stands for, where that is not the power as filed
+    powers = [PowerCurves(*rated) for rated in injections.rated.tolist()]
+    full = list(powers)  # what a curve's 1 stands for, where that is not the power as filed
     steady_kvar = []
     for row in np.flatnonzero(~injections.of_class("Load")).tolist():
         circuit.dss.Circuit.SetActiveElement(names[row])
@@ -68,44 +68,44 @@ def assign_shapes(
                 float(circuit.dss.Properties.Value(n)) for n in ("Pmpp", "Irradiance", "PF")
             )
             ratio = _kvar_per_kw(pf)
-            full[row] = Follows(pmpp, pmpp * ratio)
-            follows[row] = Follows(pmpp * sun, pmpp * sun * ratio)
+            full[row] = PowerCurves(pmpp, pmpp * ratio)
+            powers[row] = PowerCurves(pmpp * sun, pmpp * sun * ratio)
             if "kvar" in json.loads(circuit.dss.Element.ToJSON()):
                 steady_kvar.append(row)
         elif names[row].startswith("Storage."):
-            full[row] = Follows(injections.nameplate[row, 0], 0.0)
+            full[row] = PowerCurves(injections.nameplate[row, 0], 0.0)
 
     built_in = ("builtin",) if records else ("builtin", "daily", "yearly", "duty")
     if scenario.loads.shape in built_in:
-        _builtin_loads(scenario, network, follows)
+        _builtin_loads(scenario, network, powers)
     if scenario.pv.shape in built_in and is_pv.any():
         clear, cloudy = builtin.sun(scenario.seed, scenario.pv.clouds)
         for row in np.flatnonzero(is_pv).tolist():
             late = -_CLOUD_SECONDS * place[row]
-            follows[row] = replace(full[row].along(cloudy, clear), ahead=late)
+            powers[row] = replace(full[row].along(cloudy, clear), ahead=late)
     for table, members in (("loads", ~is_pv), ("pv", is_pv)):
         if getattr(scenario, table).shape not in (*built_in, "flat") and members.any():
             rows = np.flatnonzero(members).tolist()
-            steady_kvar += _own_shapes(scenario, table, circuit, network, rows, follows)
+            steady_kvar += _own_shapes(scenario, table, circuit, network, rows, powers)
     for index in range(len(scenario.profile) if records else 0):
-        _profile(scenario, index, names, follows, full)
+        _profile(scenario, index, names, powers, full)
     for row in steady_kvar:
-        item = follows[row]
+        item = powers[row]
         true, forecast = (item.true[0], FLAT), (item.forecast[0], FLAT)
-        follows[row] = replace(item, kvar=injections.rated[row, 1], true=true, forecast=forecast)
-    return follows
+        powers[row] = replace(item, kvar=injections.rated[row, 1], true=true, forecast=forecast)
+    return powers
 
 
-def _builtin_loads(scenario: Scenario, network: Network, follows: list[Follows]) -> None:
+def _builtin_loads(scenario: Scenario, network: Network, powers: list[PowerCurves]) -> None:
     injections = network.injections
-    draws = generator(scenario.seed, Stream.CUSTOMERS, 1).uniform(-1, 1, (len(follows), 2)).tolist()
+    draws = generator(scenario.seed, Stream.CUSTOMERS, 1).uniform(-1, 1, (len(powers), 2)).tolist()
     for row in np.flatnonzero(injections.of_class("Load")).tolist():
         trade, habit = draws[row]
         curve = builtin.RESIDENTIAL
         if injections.legs[row] > 1:
             curve = builtin.COMMERCIAL if trade < 0.4 else builtin.INDUSTRIAL
-        pair, kw, kvar = (curve, curve), follows[row].kw, follows[row].kvar
-        follows[row] = Follows(kw, kvar, pair, pair, true_ahead=_HABIT_SECONDS * habit)
+        pair, kw, kvar = (curve, curve), powers[row].kw, powers[row].kvar
+        powers[row] = PowerCurves(kw, kvar, pair, pair, true_ahead=_HABIT_SECONDS * habit)
 
 
 def _own_shapes(
@@ -114,7 +114,7 @@ def _own_shapes(
     circuit: Circuit,
     network: Network,
     rows: list[int],
-    follows: list[Follows],
+    powers: list[PowerCurves],
 ) -> list[int]:
     """Follow the feeder's load shapes as OpenDSS does. Returns the rows whose kvar stays."""
     steady_kvar = []
@@ -125,15 +125,17 @@ def _own_shapes(
         return str(dss.Properties.Value(name)).lower()
 
     for row in rows:
-        name, base = str(injections.names[row]), follows[row]
+        name, base = str(injections.names[row]), powers[row]
         kind = name.partition(".")[0]
         dss.Circuit.SetActiveElement(name)
         status = text("Status") if kind in ("Load", "Generator") else ""
         if kind == "Generator" and float(text("DispValue")):  # it may be off as filed
             kw = float(text("kW")) * (1 if status == "fixed" else dss.Solution.GenMult())
-            base = Follows(kw, kw * _kvar_per_kw(float(text("PF"))))
+            base = PowerCurves(kw, kw * _kvar_per_kw(float(text("PF"))))
         elif status == "exempt" and mode == "yearly":  # exempt in the other modes only
-            base = Follows(base.kw * dss.Solution.LoadMult(), base.kvar * dss.Solution.LoadMult())
+            base = PowerCurves(
+                base.kw * dss.Solution.LoadMult(), base.kvar * dss.Solution.LoadMult()
+            )
         if (kind, mode) == ("Load", "yearly") and text("CVRCurve") and text("Model") == "4":
             shapes.cannot_follow(f"the CVRCurve of {name}")
         if (kind, mode) in _STARTS_LATER and (mode == "duty" or text("Yearly")) and text(mode):
@@ -142,7 +144,7 @@ def _own_shapes(
             shapes.cannot_follow(f"{name}, which is open on some conductors")
         if status and int(text("Model")) in FIXED_KVAR[kind]:
             steady_kvar.append(row)
-        follows[row] = base
+        powers[row] = base
         if status == "fixed" or not (shape := shapes.of(name, mode)):
             continue
         ratio = None
@@ -151,9 +153,9 @@ def _own_shapes(
             ratio = _kvar_per_kw(_stated_pf(circuit, name, mode, shape) if kind == "Load" else 1)
         true, forecast = shapes.curves(shape, mode, ratio, with_kvar=bool(status))
         if kind != "Storage":
-            follows[row] = replace(base, true=true, forecast=forecast)
+            powers[row] = replace(base, true=true, forecast=forecast)
         elif text("DispMode") == "follow":  # OpenDSS moves a battery, so the truth stays unset
-            follows[row] = replace(
+            powers[row] = replace(
                 base, forecast=forecast, foreseen=(injections.nameplate[row, 0], 0)
             )
     shapes.warn()
@@ -180,7 +182,11 @@ def _stated_pf(circuit: Circuit, name: str, mode: str, shape: Shape) -> float:
 
 
 def _profile(
-    scenario: Scenario, index: int, names: list[str], follows: list[Follows], full: list[Follows]
+    scenario: Scenario,
+    index: int,
+    names: list[str],
+    powers: list[PowerCurves],
+    full: list[PowerCurves],
 ) -> None:
     profile, curves = scenario.profile[index], _read_curves(scenario, index)
     rows = matching(scenario, names, profile.elements, "profile", index)
@@ -193,7 +199,7 @@ def _profile(
             forecasts[curve] = curve.forecast(profile.forecast_seconds)
         base = full[row].per_kw() if profile.values == "kw" else full[row]
         base = base.along(curve, forecasts[curve])
-        follows[row] = replace(base, ahead=profile.stagger_seconds * ahead[row])
+        powers[row] = replace(base, ahead=profile.stagger_seconds * ahead[row])
 
 
 def _read_curves(scenario: Scenario, index: int) -> dict[str, Curve]:

@@ -16,7 +16,7 @@ import psutil
 
 from helics_mase.errors import RunError
 from helics_mase.results.folder import write_failure
-from helics_mase.supervision.entries import Entry
+from helics_mase.supervision.entries import RunnerEntry
 from helics_mase.supervision.state import find_process, is_alive, is_frozen
 
 # A group of its own keeps Ctrl-C from a child, and holds the orphans of its children.
@@ -37,7 +37,7 @@ end_processes({{int(pid): float(born) for pid, born in notes.items()}})
 
 
 class Child:
-    def __init__(self, entry: Entry) -> None:
+    def __init__(self, entry: RunnerEntry) -> None:
         self.name, self.log, self._read = entry.name, entry.log, 0
         try:
             log = entry.log.open("wb")
@@ -104,7 +104,7 @@ class Children(dict[str, Child]):
             **_APART,
         )
 
-    def start(self, entry: Entry) -> None:
+    def start(self, entry: RunnerEntry) -> None:
         child = self[entry.name] = Child(entry)
         with suppress(psutil.Error):  # only Linux still shows one that has exited at once
             self._adopt(child, psutil.Process(child.popen.pid))

@@ -16,7 +16,7 @@ from helics_mase.federates.manifest import RUNNER
 
 
 @dataclass(frozen=True)
-class Entry:
+class RunnerEntry:
     name: str
     command: list[str]
     directory: Path
@@ -24,7 +24,7 @@ class Entry:
     log: Path
 
 
-def read_entries(folder: Path) -> list[Entry]:
+def read_entries(folder: Path) -> list[RunnerEntry]:
     folder = folder.resolve()
     try:
         runner = json.loads((folder / RUNNER).read_bytes())
@@ -45,7 +45,7 @@ def read_entries(folder: Path) -> list[Entry]:
     return entries
 
 
-def _entry(name: str, line: str, directory: Path, extra: dict[str, str], logs: Path) -> Entry:
+def _entry(name: str, line: str, directory: Path, extra: dict[str, str], logs: Path) -> RunnerEntry:
     # As if our environment were activated, so that `python` has `helics`.
     path = [sysconfig.get_path("scripts"), str(Path(sys.executable).parent), os.getenv("PATH", "")]
     environment = {**os.environ, "PATH": os.pathsep.join(path), "PYTHONUNBUFFERED": "1"}
@@ -59,4 +59,4 @@ def _entry(name: str, line: str, directory: Path, extra: dict[str, str], logs: P
     if found is None and program not in ("python", "python3"):
         raise RunError(f"{name} cannot start: found no command {program!r} that can be run")
     command = [str(Path(found or sys.executable).absolute()), *arguments]
-    return Entry(name, command, directory, environment, logs / f"{name}.log")
+    return RunnerEntry(name, command, directory, environment, logs / f"{name}.log")

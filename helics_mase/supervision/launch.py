@@ -12,7 +12,7 @@ from helics_mase.errors import RunError
 from helics_mase.federates.manifest import RESULTS, Manifest
 from helics_mase.results.folder import DESCRIPTION, mark_failed
 from helics_mase.supervision.children import Child, Children
-from helics_mase.supervision.entries import Entry, read_entries
+from helics_mase.supervision.entries import RunnerEntry, read_entries
 from helics_mase.supervision.ports import check_broker_port
 from helics_mase.supervision.state import BROKER, SUPERVISOR, OwnRecord, State, locked
 from helics_mase.supervision.watcher import INTERRUPTED, POLL_SECONDS, SETTLE_SECONDS, Watcher
@@ -87,7 +87,7 @@ class _Supervisor:
             finally:
                 children.end()
 
-    def _follow(self, children: Children, entries: list[Entry]) -> None:
+    def _follow(self, children: Children, entries: list[RunnerEntry]) -> None:
         ours = [BROKER] * self._manifest.broker_here + self._manifest.processes
         waiting = [entry for entry in entries if entry.name not in ours]
         for entry in entries:

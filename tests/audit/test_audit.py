@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from helics_mase.audit.findings import Edit, Finding
+from helics_mase.audit.findings import AuditFinding, Edit
 from helics_mase.audit.output import Outputs, write
 from helics_mase.audit.run import Audit
 from helics_mase.cli import main
@@ -250,7 +250,7 @@ def test_odd_names_are_edited_as_names():
 )
 def test_a_name_is_never_a_formula_or_a_command(name):
     edit = Edit("Edit", (("", "Transformer.t1a"), ("wdg", 1), ("bus", name)))
-    finding = Finding("phase", name, 0.9, name, name, name, (edit,))
+    finding = AuditFinding("phase", name, 0.9, name, name, name, (edit,))
     write(Audit([finding], 1, 1, [], 0.0, []), Outputs(Path("a.csv"), Path("a.dss"), None))
     [row] = table("a.csv")
     assert row["element"] == row["found"] == ("'" + name if name[0] in "=@-" else name)

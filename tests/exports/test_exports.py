@@ -257,7 +257,7 @@ def test_a_workbook():
 
 
 def test_bombs_are_refused_before_they_are_parsed(monkeypatch):
-    monkeypatch.setattr(tables.Table, "blocks", None)
+    monkeypatch.setattr(tables.OpenTable, "blocks", None)
     blank = b"\n" * (limits.FREELY_UNPACKED_BYTES + limits.MIB)
     Path("r.csv.gz").write_bytes(gzip.compress(HEADER.encode() + blank, 9))
     workbook(XFD1048576=1)

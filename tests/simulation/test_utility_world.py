@@ -14,8 +14,6 @@ from tests.support.coupling import built
 from tests.support.simulated import AS_FILED, BASES, FEEDERS, SOURCE, TIGHT, opendss, table
 from tests.support.worlds import PUBLIC
 
-__all__ = ["world"]  # a fixture
-
 STEADY = '[loads]\nshape = "flat"\nspread = 0\nvariation = 0\n'
 
 
