@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+from contextlib import suppress
 from pathlib import Path
 
 from helics_mase.building.build import build, read_feeder
-from helics_mase.errors import InputError, MaseError
+from helics_mase.errors import InputError
 from helics_mase.federates.manifest import MODEL, Manifest
 from helics_mase.feeders.catalog import resolve
 from helics_mase.files.output import replacing
@@ -53,6 +54,7 @@ def create(
         _write(path, text)
         return text
 
+    is_new = not folder.exists()
     text = write_scenario(count)
     try:
         # The feeder is read as the scenario has it, and only once, so that it warns only once.
@@ -60,8 +62,11 @@ def create(
         if areas is None and (most := most_areas(network)) < count:
             text = write_scenario(most)
         built = build(folder, feeder=(circuit, network))
-    except MaseError:
+    except BaseException:  # Ctrl-C too: a scenario left without its stamp would count as edited
         _write(path, earlier) if earlier is not None else path.unlink()
+        if is_new:
+            with suppress(OSError):
+                folder.rmdir()
         raise
     _write(stamp, _digest(text).encode())
     return built

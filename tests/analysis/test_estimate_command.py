@@ -97,6 +97,13 @@ def test_the_readings_are_never_overwritten(tmp_path, readings):
         assert path.read_bytes() == before
 
 
+def test_a_hard_link_to_the_readings_is_refused_as_output(tmp_path, readings):
+    path, link = write(tmp_path / "in.csv", (0, readings)), tmp_path / "link.csv"
+    link.hardlink_to(path)
+    done = estimate(TINY / "tie.dss", path, link)
+    assert done.exit_code == 2 and "is an input" in done.output
+
+
 def test_it_says_which_model_it_used_and_writes_what_that_found(tmp_path, readings):
     meters = type(readings).of(row for row in readings.rows() if row[0] == "v_pu")
     arguments = TINY / "tie.dss", write(tmp_path / "in.csv", (0, readings), (1, meters))
