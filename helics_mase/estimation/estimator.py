@@ -161,9 +161,14 @@ class Estimator:
 
         Returns:
             Each branch's power and current, and how far each reading is from the estimate.
+
+        Raises:
+            InputError: Nothing has been estimated yet.
         """
         if self._looked_back:
             return self._forgetful.details()
+        if self._router is None:
+            raise InputError("details are of the last estimate, so call estimate first")
         found = drive(self._dso.details(self._step), self._areas)
         flow, flow_sigma, power_sigma, _ = (
             np.concatenate(each) for each in zip(*found, strict=True)

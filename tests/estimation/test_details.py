@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from helics_mase import Estimator, Settings, load_feeder
+from helics_mase.errors import InputError
 from helics_mase.network.ratings import rated_amperes
 from tests.support.field_cases import OWN, own_feeder, snapshots
 from tests.support.histories import RURAL, History
@@ -103,3 +104,8 @@ def test_residuals_are_by_channel_and_a_rejected_meter_keeps_its_own():
     measured = ~np.isin(readings.channels.kinds, ["tap", "closed"])
     assert (np.isfinite(off) == measured).all()
     assert np.abs(np.delete(off / sigma, row))[np.delete(measured, row)].max() < 4
+
+
+def test_details_before_any_estimate_are_refused():
+    with pytest.raises(InputError, match="call estimate first"):
+        Estimator(tiny("tie").network).details()
