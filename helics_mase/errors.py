@@ -24,13 +24,28 @@ class RowsOf(os.PathLike[str]):
 
 
 class MaseError(Exception):
-    """Base of all errors here. `exit_status` is what the command line exits with."""
+    """The base of every error that the package raises on purpose.
+
+    Attributes:
+        exit_status: What the command line exits with: 2 for an `InputError`, and otherwise 1.
+    """
 
     exit_status = 1
 
 
 class InputError(MaseError):
-    """A file, name or setting is wrong, and nothing was run."""
+    """A file, name or setting is wrong. The message gives the place, and then the cause.
+
+    Args:
+        cause: What is wrong, in words.
+        file: The file that it is in, or `None`.
+        line: The line of that file, counted from 1, or `None`.
+
+    Attributes:
+        cause: As given.
+        file: As given.
+        line: As given.
+    """
 
     exit_status = 2
 
@@ -47,11 +62,14 @@ class InputError(MaseError):
 
 
 class RunError(MaseError):
-    """A run or an estimate started and failed."""
+    """A run started and failed."""
 
 
 class ConvergenceError(RunError):
-    """A power flow or an estimate did not converge."""
+    """The power flow of the true grid, in a study or a simulation, has no solution.
+
+    An `Estimator` does not raise it, but returns an `Estimate` whose `converged` is false.
+    """
 
 
 class FileInUse(RunError):
@@ -83,8 +101,13 @@ def at(file: Where, line: int) -> Iterator[None]:
         raise InputError(error.cause, file, line) from None
 
 
-def some(names: Sequence[str], shown: int = 5) -> str:
-    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+def some(names: Sequence[str], shown: int = 5, *, total: int = 0, see: str = "") -> str:
+    """The first names, and how many more there are.
+
+    `total` is their number if `names` is already cut short, and `see` says where they all are.
+    """
+    rest = max(total, len(names)) - shown
+    more = f" and {rest:,} more" + f" (see {see})" * bool(see) if rest > 0 else ""
     return ", ".join(names[:shown]) + more
 
 

@@ -14,13 +14,13 @@ from helics_mase.errors import InputError, MaseWarning
 from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.routing import position_fault
 from helics_mase.exports.opening import Export
-from helics_mase.files.readings import Snapshot
+from helics_mase.files.readings import ReadingsAtTime
 from helics_mase.network.model import GROUND, Network, offsets
 
 FEWEST_TIMES = 24
 _MOST_TIMES = 1500  # more are averaged over intervals, which bounds the memory
 _INTERVALS = (2, 5, 15, 60, 300, 900, 1800, *(3600 * 2**n for n in range(40)))  # seconds
-_LIVE_PU = (0.5, 1.5)  # outside this a voltage is an outage or a fill value
+_PLAUSIBLE_PU = (0.5, 1.5)  # outside this a voltage is an outage or a fill value
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class _Files:
         self.rows: dict[tuple[str, Site], int] = {}
         self._spellings: dict[tuple[str, str], int] = {}
 
-    def __iter__(self) -> Iterator[tuple[Snapshot, Ints]]:
+    def __iter__(self) -> Iterator[tuple[ReadingsAtTime, Ints]]:
         channels, rows = None, np.zeros(0, np.int64)
         for snapshot in self.export:
             if snapshot.channels is not channels:
@@ -86,7 +86,7 @@ class _Files:
     def rows_of(self, *kinds: str) -> dict[int, Site]:
         return {row: site for (kind, site), row in self.rows.items() if kind in kinds}
 
-    def _locate(self, snapshot: Snapshot) -> Ints:
+    def _locate(self, snapshot: ReadingsAtTime) -> Ints:
         pairs = list(zip(snapshot.channels.kinds, snapshot.channels.locations, strict=True))
         for entry, (kind, location) in enumerate(pairs):
             if (kind, location) not in self._spellings:
@@ -99,7 +99,7 @@ class _Files:
 
 
 def _is_live(v_pu: Floats) -> np.ndarray:
-    return (v_pu > _LIVE_PU[0]) & (v_pu < _LIVE_PU[1])
+    return (v_pu > _PLAUSIBLE_PU[0]) & (v_pu < _PLAUSIBLE_PU[1])
 
 
 def _time_grid(files: _Files, source: str) -> tuple[Floats, float]:

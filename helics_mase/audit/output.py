@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from helics_mase.audit.findings import Edit, Finding
+from helics_mase.audit.findings import AuditFinding, Edit
 from helics_mase.audit.run import Audit, Coverage
-from helics_mase.errors import InputError
-from helics_mase.files.output import cell, replacing
+from helics_mase.errors import InputError, some
+from helics_mase.files.output import cell, check_outputs, replacing
 from helics_mase.results.verdict import count
 
 _HEADING = "! Edits proposed by helics-mase audit."
 _MOST_CERTAIN = 0.999  # beyond it, the model's assumptions matter more than the statistics
 _QUOTES = ('""', "''", "[]", "()", "{}")
-_PRINTED, _NAMED = 20, 5
+_PRINTED = 20
 _UNUSED = "too few readings, dead in the file, or between two transformers"
 
 
@@ -29,15 +28,9 @@ class Outputs(NamedTuple):
     unchecked: Path | None
 
 
-def check_outputs(outputs: Outputs, inputs: Iterable[Path], edits_named: bool) -> None:
+def check_targets(outputs: Outputs, inputs: Iterable[Path], edits_named: bool) -> None:
     """Refuse outputs that would overwrite an input, each other, or a script of the user's."""
-    taken = dict.fromkeys(inputs, "is an input, and would be overwritten")
-    for option, target in outputs._asdict().items():
-        if target and not target.is_char_device():
-            for other, cause in taken.items():
-                if _same_file(target, other):
-                    raise InputError(f"{cause}; choose another --{option}", target)
-            taken[target] = f"is already the file of --{option}"
+    check_outputs(outputs._asdict().items(), inputs)
     if not edits_named and outputs.edits.is_file():
         with suppress(OSError), outputs.edits.open("rb") as file:
             if file.read(len(_HEADING)) in (b"", _HEADING.encode()):
@@ -71,12 +64,14 @@ def summary(audit: Audit, outputs: Outputs) -> Iterator[str]:
         left, things = coverage.unmetered + coverage.unclear, count(coverage.total, coverage.things)
         if left:
             yield f"Could not check the {coverage.check} of {len(left):,} of {things}"
-            yield from (f"  {reason}: {_some(names)}" for reason, names in _reasons(coverage))
+            for reason, names in _reasons(coverage):
+                yield _printable(f"  {reason}: {some(names, see='--unchecked')}")
         elif coverage.total:
             yield f"Checked the {coverage.check} of {things}"
     if audit.unused_meters:
         unused = count(len(audit.unused_meters), "voltage meter")
-        yield f"Left out {unused} ({_UNUSED}): {_some(audit.unused_meters)}"
+        left_out = _printable(some(audit.unused_meters, see="--unchecked"))
+        yield f"Left out {unused} ({_UNUSED}): {left_out}"
     findings = count(len(audit.findings), "finding")
     yield f"Wrote {findings} to {outputs.out}, and edits to review to {outputs.edits}"
 
@@ -85,12 +80,7 @@ def _row(*texts: str) -> str:
     return ",".join(map(cell, texts)) + "\n"
 
 
-def _same_file(one: Path, other: Path) -> bool:
-    one, other = Path(os.path.realpath(one)), Path(os.path.realpath(other))
-    return one == other or (one.exists() and other.exists() and one.samefile(other))
-
-
-def _certainty(finding: Finding) -> str:
+def _certainty(finding: AuditFinding) -> str:
     return f"{min(finding.certainty, _MOST_CERTAIN):.3f}"
 
 
@@ -99,7 +89,7 @@ def _printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def _script(findings: list[Finding]) -> Iterator[str]:
+def _script(findings: list[AuditFinding]) -> Iterator[str]:
     yield _HEADING
     yield "! Delete those that you do not accept, and redirect this file after your master file."
     written: set[Edit] = set()
@@ -137,7 +127,7 @@ def _quoted(name: str) -> str | None:
     return None
 
 
-def _top(findings: list[Finding]) -> Iterator[str]:
+def _top(findings: list[AuditFinding]) -> Iterator[str]:
     rows = [("certainty", "finding", "element", "filed", "found")]
     rows += [(_certainty(f), f.kind, f.element, f.filed, f.found) for f in findings[:_PRINTED]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -152,8 +142,3 @@ def _reasons(coverage: Coverage) -> Iterator[tuple[str, list[str]]]:
         yield "no usable voltage meter", coverage.unmetered
     if coverage.unclear:
         yield "the readings do not settle it", coverage.unclear
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED:,} more (see --unchecked)" if len(names) > _NAMED else ""
-    return _printable(", ".join(names[:_NAMED]) + more)

@@ -11,19 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from helics_mase.arrays import Bools, Complexes, Floats, Ints
-from helics_mase.network.model import Branches, Injections, Network, Regulators
+from helics_mase.network.model import WIDEST_TAPS, Branches, Injections, Network, Regulators
 from helics_mase.oedisi.no_load import grounds, no_load_voltage, phase_nodes, return_nodes
 from helics_mase.oedisi.topology import TopologyGrid
 
 _STIFFNESS = 1e4  # the source's admittance over the feeder's load; more costs digits
 _TRANSFORMER_X_OVER_R = 5.0  # above any distribution line's
 _OFF_NOMINAL = 0.003  # half a step of a regulator
-_TAPS = (0.8, 1.2, 0.0)  # over the ratio in `Topology`: lowest, highest, and no known step
+_TAPS = (*WIDEST_TAPS, 0.0)  # over the ratio in `Topology`: lowest, highest, and no known step
 _HEAD = np.array([[1, -1], [-1, 1]])
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class TopologyModel:
     """The network's nodes are the grid's, then the source's."""
 
     network: Network
@@ -43,7 +43,7 @@ class _Branch:
     terminals: int = 1
 
 
-def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
+def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> TopologyModel:
     count, slack = len(grid.ids), grid.slack
     no_load = no_load_voltage(grid)
     phases = phase_nodes(no_load)
@@ -83,7 +83,7 @@ def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
         bus_xy=np.full((len(buses), 2), np.nan),
         branches=_table(branches),
         # Without a rating an element has no bounds; its pseudo-measurement comes as a reading.
-        # It is a net injection, so the core adds no load level of its own to what `Pseudo` found.
+        # It is a net injection, so the core adds no load level to `PseudoMeasurements`' own.
         injections=Injections(
             names=np.char.add("Load.", grid.ids[active]),
             sign=np.ones(len(active)),
@@ -95,7 +95,7 @@ def build_model(grid: TopologyGrid, loaded: Ints, load_kva: Floats) -> Model:
         regulators=Regulators.none(),
     )
     regulators = [b.name for b in branches if b.name.startswith("Transformer.")]
-    return Model(network, slack, phases, load_kva, active, heads, regulators)
+    return TopologyModel(network, slack, phases, load_kva, active, heads, regulators)
 
 
 def _split(grid: TopologyGrid, no_load: Complexes) -> list[_Branch]:

@@ -1,28 +1,10 @@
 """`helics-mase estimate`, on the validation cases and on files of its own."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from click.testing import CliRunner
 
-from helics_mase.cli import main
+from tests.support.estimating import estimate, table, write
 from tests.support.worlds import METHODS, PUBLIC, TINY, tiny
-
-
-def estimate(feeder, readings, out, *options):
-    arguments = ["estimate", feeder, readings, "--out", out, *options]
-    return CliRunner().invoke(main, [str(word) for word in arguments], catch_exceptions=False)
-
-
-def table(path):
-    return pd.read_csv(path, dtype={"node": str, "time": str})
-
-
-def write(path, *snapshots):
-    rows = [(time, *row) for time, readings in snapshots for row in readings.rows()]
-    columns = ["time", "kind", "location", "value", "sigma"]
-    pd.DataFrame(rows, columns=columns).to_csv(path, index=False)
-    return path
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -113,6 +95,13 @@ def test_the_readings_are_never_overwritten(tmp_path, readings):
         path = path.rename(tmp_path / name)
         assert estimate(TINY / "tie.dss", path, tmp_path / "out.csv").exit_code == 2
         assert path.read_bytes() == before
+
+
+def test_a_hard_link_to_the_readings_is_refused_as_output(tmp_path, readings):
+    path, link = write(tmp_path / "in.csv", (0, readings)), tmp_path / "link.csv"
+    link.hardlink_to(path)
+    done = estimate(TINY / "tie.dss", path, link)
+    assert done.exit_code == 2 and "is an input" in done.output
 
 
 def test_it_says_which_model_it_used_and_writes_what_that_found(tmp_path, readings):
