@@ -8,7 +8,7 @@ QUICK := tests/test_compatibility.py tests/files tests/oedisi tests/scenario \
 	tests/network/test_mesh.py tests/results/test_report.py tests/exports/test_exports.py \
 	tests/analysis/test_estimate_outputs.py tests/analysis/test_study.py
 
-.PHONY: demo test test-lowest lint benchmark
+.PHONY: demo test test-lowest lint docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/helics-mase demo
@@ -25,6 +25,10 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Builds the manual in site/. A broken link or a page missing from mkdocs.yml fails it.
+docs: $(VENV)/.docs-installed
+	$(BIN)/mkdocs build
+
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet -e '.[benchmark]'
 	$(BIN)/python benchmarks $(PARTS)
@@ -32,6 +36,10 @@ benchmark: $(VENV)/.installed
 $(VENV)/.installed: setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
+	touch $@
+
+$(VENV)/.docs-installed: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -e '.[docs]'
 	touch $@
 
 $(VENV)-lowest/.installed: setup.cfg .ci/lowest.py
