@@ -18,6 +18,7 @@ LAYERS = [
     "results",
     "scenario",
     "simulation",
+    "examples",
     "analysis",
     "audit",
     "federates",

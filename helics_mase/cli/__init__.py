@@ -10,11 +10,12 @@ from typing import Any
 import click
 
 from helics_mase import __version__
-from helics_mase.cli import analysis, audit, estimate, federation, feeders, oedisi, results
+from helics_mase.cli import analysis, audit, estimate, example, federation, feeders, oedisi, results
 from helics_mase.errors import MaseError, MaseWarning
 
 _COMMANDS = (
     federation.demo,
+    example.example,
     federation.init,
     federation.build,
     federation.run,
