@@ -28,10 +28,17 @@ def mase(line):
     return done.output
 
 
-# The federates in coupling.md need a broker, and run in test_coupling.py.
+# The federates in coupling.md need a broker, and run in test_coupling.py. The tutorials' scripts
+# run in test_tutorials.py.
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page.name != "coupling.md"],
+    [
+        page
+        for page in PAGES
+        if blocks(page, "python")
+        and page.name != "coupling.md"
+        and page.parent.name != "getting-started"
+    ],
     ids=lambda page: page.name,
 )
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
