@@ -45,7 +45,8 @@ def simulate_exports(stored: dict[str, str]) -> dict[str, str]:
         truth = _truth(day, scenario, network, plan)
 
     channels = list(zip(plan.kinds.tolist(), plan.locations.tolist(), strict=True))
-    scada, smart = {}, {}
+    scada: dict[str, Floats] = {}
+    smart: dict[str, Floats] = {}
     for meter in csv.DictReader(stored["map.csv"].splitlines()):
         readings = day.readings[:, channels.index((meter["kind"], meter["location"]))]
         table = smart if UNITS[meter["unit"]].energy else scada
