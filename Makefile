@@ -13,7 +13,10 @@ QUICK := tests/test_compatibility.py tests/files tests/oedisi tests/scenario \
 demo: $(VENV)/.installed
 	$(BIN)/helics-mase demo
 
+# The tests start hundreds of processes, each of which would otherwise compile the source again
+# where Python is told not to write bytecode.
 test: $(VENV)/.installed
+	$(BIN)/python -m compileall -q helics_mase
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 # On the lowest version of each dependency that setup.cfg allows. Those need Python 3.11.

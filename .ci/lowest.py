@@ -11,3 +11,4 @@ for requirement in "\n".join(lists).split():
     if not (floor := re.match(r"([\w.-]+)>=([\d.]+)", requirement)):
         raise SystemExit(f"setup.cfg: {requirement} has no lowest version")
     print(f"{floor[1]}=={floor[2]}")
+print("pyparsing<3.3")  # later ones deprecate the names that the lowest Matplotlib calls

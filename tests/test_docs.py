@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import re
 import shlex
 import shutil
@@ -48,6 +49,13 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), {"__name__": "example"})
     assert capsys.readouterr().out
+
+
+def test_the_figures_of_the_theory_page_are_reproduced(data, tmp_path, monkeypatch):
+    monkeypatch.setenv("HELICS_MASE_CACHE", str(tmp_path))
+    page = ROOT / "docs" / "method" / "theory.md"
+    failed, tried = doctest.testfile(str(page), module_relative=False, encoding="utf-8")
+    assert tried and not failed
 
 
 def test_the_example_readings_are_estimated(tmp_path, monkeypatch):

@@ -267,6 +267,7 @@ class SeriesEstimator:
             if table:
                 details = estimator.details() if written else None
                 numbers = table.values(estimate, details)
+                self.outcome.overloaded.update(table.overloaded(numbers))
                 if rows:
                     rows.write(*when, numbers)
                 if overview:
@@ -317,6 +318,7 @@ class Outcome:
     widened: set[str] = field(default_factory=set)
     outside: set[int] = field(default_factory=set)
     switched: set[str] = field(default_factory=set)
+    overloaded: set[str] = field(default_factory=set)
 
     def add(self, time: str, estimate: Estimate, written: bool, meters_used: int) -> None:
         self.times += 1
@@ -359,6 +361,9 @@ class Outcome:
             lines.append(
                 f"{count(len(self.outside), 'primary node')} likely outside {limits}: {names}"
             )
+        if self.overloaded:
+            names = some(sorted(self.overloaded))
+            lines.append(f"{count(len(self.overloaded), 'element')} likely overloaded: {names}")
         if self.rejected:
             where = f"; see {paths['rejected']}" if "rejected" in paths else ""
             lines.append(f"Rejected {count(self.rejected, 'reading')} as bad data{where}")

@@ -17,8 +17,9 @@ from helics_mase.building.runner import runner_file
 from helics_mase.building.wiring import wire_sources
 from helics_mase.errors import InputError, unknown
 from helics_mase.estimation.estimator import solve_at_ratings
+from helics_mase.federates.feed import Feed
 from helics_mase.federates.manifest import Manifest, MessageFaults
-from helics_mase.federates.models import AreaModel, Feed, OperatorModel
+from helics_mase.federates.models import AreaModel, OperatorModel
 from helics_mase.federates.sources import model_name
 from helics_mase.feeders import catalog
 from helics_mase.network.areas import Partition, partition

@@ -7,7 +7,7 @@ import numpy as np
 from helics_mase.arrays import Floats, Ints
 from helics_mase.channels import Channels
 from helics_mase.estimation.routing import ReadingError, Roster, Router, locate
-from helics_mase.federates.models import Feed
+from helics_mase.federates.feed import Feed
 from helics_mase.network.areas import Partition
 from helics_mase.scenario import Scenario
 

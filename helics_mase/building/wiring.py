@@ -10,7 +10,8 @@ from helics_mase.errors import InputError
 from helics_mase.estimation.kinds import KINDS, Site
 from helics_mase.estimation.routing import ReadingError, locate
 from helics_mase.exports.conversion import to_own_unit
-from helics_mase.federates.models import Feed, SourceTopics
+from helics_mase.federates.feed import Feed
+from helics_mase.federates.models import SourceTopics
 from helics_mase.files.units import UNITS
 from helics_mase.network.areas import Partition
 from helics_mase.network.model import Network, offsets

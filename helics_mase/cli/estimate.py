@@ -66,7 +66,10 @@ from helics_mase.errors import RunError
     help="With --learn: go on from this file if it exists, and save to it.",
 )
 @click.option(
-    "--method", type=METHOD, help="[default: gradient, and newton where that is too slow]"
+    "--method",
+    type=METHOD,
+    help="[default: newton in the field model and where gradient is slow; with --iterations, "
+    "gradient]",
 )
 @click.option(
     "--iterations",

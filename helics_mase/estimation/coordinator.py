@@ -21,7 +21,7 @@ from helics_mase.estimation.power_flow import Simulator, Sweep
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.report import AreaReport, Convergence, findings
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.snapshot import Snapshot
+from helics_mase.estimation.snapshot import SnapshotSolver
 from helics_mase.estimation.tracking import Tracker
 from helics_mase.estimation.unknowns import count_common
 from helics_mase.network.areas import Layout
@@ -55,7 +55,7 @@ class Dso:
         fits = [
             Fit(self._areas, layout, settings, simulator, whole_steps) for _ in ("exact", "field")
         ]
-        self._snapshot = Snapshot(self._areas, settings, fits, whole_steps)
+        self._snapshot = SnapshotSolver(self._areas, settings, fits, whole_steps)
         self._tracker = self.filter = None
         if settings.learn:
             self.filter = Filter(self._areas, self._snapshot, settings, tracks)

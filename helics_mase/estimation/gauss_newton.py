@@ -186,7 +186,7 @@ class Newton:
             careful |= fresh and slow and progress.last > _SMALL_PU
             self.needs_factor |= careful or (slow and not fresh)
         else:
-            progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} rounds")
+            progress.failed(f"Gauss-Newton did not converge in {len(progress.changes)} iterations")
         if not areas.field:
             areas.ask(AreaNewton.settle_power)
         return progress

@@ -207,7 +207,7 @@ class Gradient:
                     return progress.done()
             if spent:
                 return progress.failed(
-                    f"the gradient method did not converge in {most} iterations; for precise "
-                    "meters or a meshed network, use --method newton"
+                    f"the gradient method did not converge in {most} iterations; it is slow "
+                    "with precise meters, loops or a fixed step size, so use --method newton"
                 )
             swept = yield from self.advance(rule, cost, drift)

@@ -25,7 +25,7 @@ _MODEL_IN_DOUBT = (
 _SHIFT = 2.5  # sigmas; more suggests that the source has moved
 
 
-class Snapshot:
+class SnapshotSolver:
     def __init__(
         self, areas: Areas, settings: Settings, fits: list[Fit], whole_steps: bool
     ) -> None:

@@ -12,7 +12,7 @@ from helics_mase.estimation.power_flow import AreaFlow, Sweep
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.readings import Readings, Survey
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.snapshot import Snapshot
+from helics_mase.estimation.snapshot import SnapshotSolver
 from helics_mase.estimation.step_size import Plain
 
 _STIFF = 20.0  # a curvature whose step still forgets within about this many iterations
@@ -51,7 +51,7 @@ class AreaTracking:
 
 class Tracker:
     def __init__(
-        self, areas: Areas, snapshot: Snapshot, settings: Settings, step_seconds: float
+        self, areas: Areas, snapshot: SnapshotSolver, settings: Settings, step_seconds: float
     ) -> None:
         self._areas, self._snapshot, self._settings = areas, snapshot, settings
         # A step of 1/L would copy each reading's noise. A shorter one averages over iterations.

@@ -9,10 +9,10 @@ import numpy as np
 from helics_mase.arrays import Floats
 from helics_mase.channels import Channels
 from helics_mase.federates import clock
+from helics_mase.federates.feed import Feed
 from helics_mase.federates.link import Acting, Link
 from helics_mase.federates.manifest import Manifest
 from helics_mase.federates.messaging import Mailbox
-from helics_mase.federates.models import Feed
 from helics_mase.network import store
 from helics_mase.network.model import Network
 from helics_mase.simulation.meter_plan import MeterPlan

@@ -7,26 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from helics_mase.arrays import Bools, Floats, Ints, Names
-from helics_mase.channels import Channels
 from helics_mase.estimation.boundary import AtRatings
+from helics_mase.federates.feed import Feed
 from helics_mase.network.areas import Area, Layout
-
-
-@dataclass(frozen=True, eq=False)
-class Feed:
-    """C channels: who sends each one, and which area gets it."""
-
-    kinds: Names  # (C,)
-    locations: Names  # (C,)
-    sender: Ints  # (C,) a measurement federate, from 0
-    area: Ints  # (C,)
-
-    @property
-    def channels(self) -> Channels:
-        return Channels(tuple(self.kinds.tolist()), tuple(self.locations.tolist()))
-
-    def take(self, rows: Ints) -> Feed:
-        return Feed(self.kinds[rows], self.locations[rows], self.sender[rows], self.area[rows])
 
 
 @dataclass(frozen=True, eq=False)

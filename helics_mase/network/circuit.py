@@ -26,7 +26,6 @@ class Circuit:
     dss: OpenDSSDirect
     path: Path  # the master script, absolute
     files: tuple[Path, ...]  # every script and data file that was read, the master first
-    time_mode: str | None  # "daily", "yearly" or "duty", if the script left that mode set
 
 
 def open_circuit(path: str | os.PathLike[str], shapes: bool = True) -> Circuit:
@@ -52,7 +51,7 @@ def open_circuit(path: str | os.PathLike[str], shapes: bool = True) -> Circuit:
     except OSError as error:
         cause = f"cannot copy the feeder's data to a temporary folder: {error}"
         raise InputError(cause, path) from None
-    return Circuit(dss, path, tuple(script.files), script.time_mode)
+    return Circuit(dss, path, tuple(script.files))
 
 
 def _prepare(dss: OpenDSSDirect, script: Script, path: Path) -> None:

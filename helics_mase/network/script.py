@@ -46,7 +46,6 @@ _WATCHED = _SHAPES | {
 _FILES = {"csvfile", "pqcsvfile", "sngfile", "dblfile"}
 _LIBRARIES = {"usermodel", "shaftmodel", "dynadll"}
 _SKIPPED_PROPERTIES = {"debugtrace", "memorymapping", "userdata", "shaftdata", "dynadata"}
-_TIME_MODES = {"da": "daily", "du": "duty", "y": "yearly"}
 
 _PLAIN_EDIT = re.compile(r"(?:new|edit)[ \t]+(?:object=)?\"?(\w+)\.|~[ \t]", re.IGNORECASE)
 _ARRAY_FILE = re.compile(r"\s*(file|sng\w*|dbl\w*)\s*=", re.IGNORECASE)
@@ -64,7 +63,6 @@ class Script:
         self, dss: OpenDSSDirect, scratch: Path, shapes: bool, warned: Iterable[str] = ()
     ) -> None:
         self.files: dict[Path, None] = {}  # in the order read
-        self.time_mode: str | None = None
         self.lists_bases = False
         self.unbased: set[str] = set()  # dead when bases were calculated, so theirs is arbitrary
         self._dss, self._scratch = dss, scratch
@@ -106,7 +104,7 @@ class Script:
 
     def _clear(self) -> None:
         self._dss.Text.Command("clear")
-        self.time_mode, self._snapshot, self._cleared = None, True, False
+        self._snapshot, self._cleared = True, False
         self.lists_bases, self.unbased, self._class = False, set(), ""
         self._solved = self._opened_load = self._allocated = False
 
@@ -273,7 +271,6 @@ class Script:
             value = item.value.lower()
             if item.name == "mode":
                 self._snapshot = value.startswith("s")
-                self.time_mode = _TIME_MODES.get(value[:2]) or _TIME_MODES.get(value[:1])
             elif item.name == "datapath":
                 self._change_folder(item.value)
             elif item.name == "loadmodel" and value.startswith("a"):

@@ -34,3 +34,7 @@ class ElementTable:
             flows[:, 1, :3] = details.flow_sigma[self.branches]
             flows[:, :, 3] = 100 * flows[:, :, 2] / self.rated_amperes[:, None]
         return table.reshape(len(table), -1) + 0.0  # which turns -0 into 0
+
+    def overloaded(self, values: Floats) -> list[str]:
+        names: list[str] = self.names[values[:, _VALUES.index("loading_pct")] > 100].tolist()
+        return names

@@ -114,8 +114,8 @@ class Overview:
         self.seconds: list[float] = []
         self.curves: list[Floats] = []  # each (CURVES, 2)
         self.field_times = 0
-        self.peak: Snapshot | None = None  # at the highest load
-        self._peak_kw = -np.inf
+        self.mapped: Snapshot | None = None  # at the worst violation, or else the highest load
+        self._mapped_rank = (-np.inf, -np.inf)
 
     def add(
         self, given: ReadingsAtTime, estimate: Estimate, details: Details | None, values: Floats
@@ -151,9 +151,10 @@ class Overview:
             if found.kind in CURVES:
                 curves[CURVES.index(found.kind)] = found.value, found.sigma
         kw = float(values[: self.table.injections, 0] @ (self.network.injections.sign < 0))
-        if kw > self._peak_kw:
-            self._peak_kw = kw
-            self.peak = Snapshot(
+        excess = max(0.0, LIMITS_PU[0] - curves[0, 0], curves[1, 0] - LIMITS_PU[1])
+        if (excess, kw) > self._mapped_rank:
+            self._mapped_rank = excess, kw
+            self.mapped = Snapshot(
                 number, given.seconds, True, estimate.voltage, sigma_pu=estimate.sigma_pu
             )
 
@@ -176,12 +177,12 @@ def report_page(overview: Overview, failure: str) -> str:
         method="",
     )
     plots: dict[str, Callable[[], Figure]] = {}
-    if peak := overview.peak:
-        when = overview.times[peak.step]
+    if mapped := overview.mapped:
+        when = overview.times[mapped.step]
         plots = {
-            "voltage_map": partial(plots_feeder.draw_voltages, run, peak, when),
+            "voltage_map": partial(plots_feeder.draw_voltages, run, mapped, when),
             "loading_map": partial(_loading_map, overview, run),
-            "voltage_profile": partial(plots_feeder.draw_profile, run, peak, when),
+            "voltage_profile": partial(plots_feeder.draw_profile, run, mapped, when),
         }
         for name, curves in (
             ("voltage_range", ["highest", "lowest"]),

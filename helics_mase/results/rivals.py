@@ -52,8 +52,8 @@ class Variant(NamedTuple):
 
     @property
     def name(self) -> str:
-        what = "reading / forecast" if self.of_ratio else "readings"
-        return RIVALS[self.rival].name + f" ({what} over {self.seconds:,} s)" * bool(self.seconds)
+        how = f"averages of {self.seconds:,} s" + ", as shares of the forecast" * self.of_ratio
+        return RIVALS[self.rival].name + f" ({how})" * bool(self.seconds)
 
 
 PSEUDO_ONLY = Variant("pseudo_only")

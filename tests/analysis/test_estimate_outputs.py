@@ -18,6 +18,7 @@ from helics_mase import (
     load_feeder,
 )
 from helics_mase.files import series
+from helics_mase.results import plots_feeder
 from tests.support.estimating import estimate, table, write
 from tests.support.histories import RURAL, History
 from tests.support.worlds import Readings
@@ -39,6 +40,7 @@ def day(tmp_path_factory):
     options = "--elements", folder / "e.csv", "--report", folder / "r.html", "--uncertainty"
     done = estimate(RURAL, folder / "in.csv", folder / "v.csv", *options)
     assert done.exit_code == 0 and "r.html" in done.output, done.output
+    assert "1 element likely overloaded: Transformer.mill" in done.output
     return folder, hours[3].power[row]
 
 
@@ -82,6 +84,23 @@ def test_the_report_names_the_overload_and_the_meter(day):
         f"{name}_range" for name in ("voltage", "loading", "model")
     }
     assert all(given["src"].startswith("data:") for _, given in page.tags if "src" in given)
+
+
+@pytest.mark.parametrize("source_pu, shown", [(1.0, 1), (1.07, 2)], ids=["peak load", "violation"])
+def test_the_map_shows_the_worst_violation_or_else_the_highest_load(
+    tmp_path, monkeypatch, source_pu, shown
+):
+    drawn, draw = [], plots_feeder.draw_voltages
+    monkeypatch.setattr(
+        plots_feeder, "draw_voltages", lambda *given: drawn.append(given[1].step) or draw(*given)
+    )
+    rows = [
+        f"{time},flow_kw,Line.1_2,{kw},1%\n{time},v_pu,1.1,{v_pu},0.001\n"
+        for time, (kw, v_pu) in enumerate([(300, 1.0), (500, 1.0), (200, source_pu)])
+    ]
+    (tmp_path / "in.csv").write_text("time,kind,location,value,sigma\n" + "".join(rows))
+    estimate_readings("ieee37-1ph", tmp_path / "in.csv", report=tmp_path / "r.html")
+    assert drawn == [shown]
 
 
 def test_a_report_changes_no_other_output(day, tmp_path):

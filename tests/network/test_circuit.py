@@ -182,20 +182,19 @@ def test_an_engine_is_freed_as_soon_as_it_is_dropped(run):
 
 
 @pytest.mark.parametrize(
-    ("ending", "mode"),
+    "ending",
     [
-        ("set mode=daily stepsize=1h number=24 controlmode=time\nsolve", "daily"),
-        ("solve mod=Y", "yearly"),
-        ("set mode=dutycycle", "duty"),
-        ("solve mode=daily\nset mode=snap", None),
-        ("solve mode=harmonics", None),
+        "set mode=daily stepsize=1h number=24 controlmode=time\nsolve",
+        "solve mod=Y",
+        "set mode=dutycycle",
+        "solve mode=daily\nset mode=snap",
+        "solve mode=harmonics",
     ],
 )
-def test_the_mode_is_noted_and_left_behind(run, ending, mode):
+def test_the_mode_is_left_behind(run, ending):
     shape = "New Loadshape.s npts=1 mult=[.1]\nEdit Load.big daily=s yearly=s duty=s\n"
     circuit = run(FEEDER + shape + ending)
     solution = circuit.dss.to_dss_python().ActiveCircuit.Solution
-    assert circuit.time_mode == mode
     assert (solution.Mode, solution.ControlMode) == (SolveModes.SnapShot, ControlModes.Static)
     assert volts(circuit.dss.to_dss_python()) == like_opendss(FEEDER)
 

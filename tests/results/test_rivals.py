@@ -55,7 +55,7 @@ def test_the_best_over_the_run_counts_and_not_the_best_of_each_step(tmp_path):
     assert summary["rival_variants"]["averaged_30s"] == pytest.approx(3.1)
     assert results.scores["averaged_30s_max_error_pct"] == pytest.approx(rivals[SHORT])
     assert "25 % below the best rival's" in summary_text(summary)
-    assert "(reading / forecast over 300 s)" in Page(tmp_path).text
+    assert "(averages of 300 s, as shares of the forecast)" in Page(tmp_path).text
     drawn = lines(plots.error_over_time(results).axes[0])
     assert drawn["averaged power flow"] == pytest.approx(2) and "raw power flow" not in drawn
     leader = [1.01] * 3 + [1.04] + [1.02] * 6

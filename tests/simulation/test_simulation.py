@@ -383,9 +383,10 @@ def test_bad_meters_differ_from_good_ones_by_their_fault_alone(world):
 
 
 def test_the_meters_start_without_the_heavy_libraries():
-    script = "import sys, helics_mase.simulation.meters; print(*sys.modules)"
+    script = "import sys, helics_mase.federates.meters; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
-    assert "numpy" in loaded.split() and not {"dss", "pydantic", "scipy"} & set(loaded.split())
+    assert "numpy" in loaded.split()
+    assert not {"dss", "numba", "pydantic", "scipy"} & set(loaded.split())
 
 
 # Wrong names, and real feeders

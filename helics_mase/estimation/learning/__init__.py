@@ -1,1 +1,1 @@
-"""The filter with memory. `docs/guides/learning.md` has the method."""
+"""The filter with memory. `docs/method/learning.md` has the method."""

@@ -27,7 +27,7 @@ from helics_mase.estimation.power_flow import DRIFT_PU
 from helics_mase.estimation.progress import Progress
 from helics_mase.estimation.readings import Readings
 from helics_mase.estimation.settings import Settings
-from helics_mase.estimation.snapshot import Snapshot
+from helics_mase.estimation.snapshot import SnapshotSolver
 from helics_mase.estimation.whole_steps import SURE, hold_whole_steps
 
 _THOROUGH_EVERY = 16  # steps, for what needs the whole of the system's inverse and changes slowly
@@ -45,7 +45,9 @@ class Course(Records):
 
 
 class Filter:
-    def __init__(self, areas: Areas, snapshot: Snapshot, settings: Settings, tracks: bool) -> None:
+    def __init__(
+        self, areas: Areas, snapshot: SnapshotSolver, settings: Settings, tracks: bool
+    ) -> None:
         self._areas, self._snapshot, self._settings = areas, snapshot, settings
         self._tracks = tracks
         self.course, self._levels = Course(), PowerLevels()
