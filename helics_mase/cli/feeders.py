@@ -6,6 +6,8 @@ from pathlib import Path
 
 import click
 
+from helics_mase.limits import MAX_NODES
+
 
 @click.group()
 def feeders() -> None:
@@ -53,7 +55,7 @@ def list_() -> None:
 def get(name: str, source: str | None) -> None:
     """Fetch a public feeder or profile into the cache.
 
-    Every file is checked against a pinned commit of dss-extensions/electricdss-tst.
+    Every file is checked against a pinned commit of the repository that it comes from.
     HELICS_MASE_CACHE moves the cache.
 
     \b
@@ -70,7 +72,9 @@ def get(name: str, source: str | None) -> None:
 
 
 @feeders.command()
-@click.option("--nodes", type=int, required=True, metavar="N", help="How many nodes; at least 50.")
+@click.option(
+    "--nodes", type=int, required=True, metavar="N", help=f"How many nodes; 50 to {MAX_NODES:,}."
+)
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),

@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from helics_mase.errors import InputError
 from helics_mase.feeders import script
-from helics_mase.feeders.atomic import write_atomically
 from helics_mase.feeders.layout import KV, grow
+from helics_mase.files.output import replacing
+from helics_mase.limits import MAX_NODES
 
-FEWEST_NODES, MOST_NODES = 50, 2_000_000
+FEWEST_NODES = 50
 FEEDER_NODES = 2500  # about 4 MW, a usual load for one 12.47 kV feeder
 MOST_TRANSFORMERS = 4
 
@@ -24,8 +25,8 @@ def write_feeder(nodes: int, folder: str | Path, seed: int = 0, *, overwrite: bo
 
     The circuit has exactly `nodes` nodes, and the same seed gives the same files.
     """
-    if not FEWEST_NODES <= nodes <= MOST_NODES:
-        raise InputError(f"nodes must be from {FEWEST_NODES} to {MOST_NODES:,}, not {nodes:,}")
+    if not FEWEST_NODES <= nodes <= MAX_NODES:
+        raise InputError(f"nodes must be from {FEWEST_NODES} to {MAX_NODES:,}, not {nodes:,}")
     if seed < 0:  # Python's generator would drop the sign
         raise InputError(f"the seed must not be negative, as {seed} is")
     master, places = Path(folder, "master.dss"), Path(folder, "buscoords.csv")
@@ -37,7 +38,8 @@ def write_feeder(nodes: int, folder: str | Path, seed: int = 0, *, overwrite: bo
     commands += [f"BusCoords {places.name}"]
     # The master goes last, so that where it exists the feeder is whole.
     for path, lines in ((places, rows), (master, commands)):
-        write_atomically(path, "\n".join([*lines, ""]).encode())
+        with replacing(path) as stream:
+            stream.write("\n".join([*lines, ""]))
     return master.resolve()
 
 

@@ -76,7 +76,7 @@ def test_a_file_is_replaced_only_on_request(tmp_path, name):
     ("nodes", "folder", "seed", "cause"),
     [
         (49, "new", 0, "from 50"),
-        (10**9, "new", 0, "to 2,000,000"),
+        (1_000_001, "new", 0, "to 1,000,000"),
         (50, "new", -1, "negative"),
         (50, "file/new", 0, "cannot be written"),
     ],
