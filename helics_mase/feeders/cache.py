@@ -1,4 +1,4 @@
-"""The cache of public files, each checked against the pinned commit."""
+"""The cache of public files, each checked against its pinned commit."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ import platformdirs
 from tqdm import tqdm
 
 from helics_mase.errors import MaseWarning
-from helics_mase.feeders.atomic import write_atomically
-from helics_mase.feeders.sources import COMMIT, Folder, Source, sources
+from helics_mase.feeders.sources import OPENDSS, Folder, Repository, Source, sources
+from helics_mase.files.output import replacing
 from helics_mase.temporary import is_writable, private_folder
 
 
@@ -24,28 +24,34 @@ class PinnedFile:
 
     upstream: str  # path in the upstream repository
     cached: str  # path in the cache: under feeders/ or profiles/
-    sha256: str  # with LF line endings, since Git may convert them on checkout
+    sha256: str
 
     def matches(self, content: bytes) -> bool:
-        return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest() == self.sha256
+        return checksum(content) == self.sha256
 
     def places(self) -> list[str]:
         """Its path in a copy of the repository, of the cache, or of either half of the cache."""
         return list(dict.fromkeys([self.upstream, self.cached, self.cached.partition("/")[2]]))
 
 
+def checksum(content: bytes) -> str:
+    """With LF line endings, since Git may convert them on checkout."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
+
+
 def folder() -> Path:
-    """Where the cache is. Each commit has its own, so that versions can share a machine."""
+    """Where the cache is. It is named for a pinned commit, so that versions can share a machine."""
+    version = OPENDSS.commit[:12]
     if chosen := os.environ.get("HELICS_MASE_CACHE"):
-        return Path(chosen).resolve() / COMMIT[:12]
-    usual = Path(platformdirs.user_cache_dir("helics-mase")).resolve() / COMMIT[:12]
+        return Path(chosen).resolve() / version
+    usual = Path(platformdirs.user_cache_dir("helics-mase")).resolve() / version
     if os.access(usual, os.R_OK) or is_writable(usual):  # a full one may well be read-only
         return usual
-    return temporary.resolve() / COMMIT[:12] if (temporary := private_folder()) else usual
+    return temporary.resolve() / version if (temporary := private_folder()) else usual
 
 
 def pinned_files(name: str) -> list[PinnedFile]:
-    """The files that a public feeder or profile needs, with their licence."""
+    """The files that a public feeder or profile needs."""
     table = Path(__file__).with_name("checksums.csv").read_text(encoding="utf-8")
     return [
         PinnedFile(row["upstream"], row["cached"], row["sha256"])
@@ -56,27 +62,36 @@ def pinned_files(name: str) -> list[PinnedFile]:
 
 def lacking(name: str) -> list[PinnedFile]:
     """Those of its files that the cache does not hold intact."""
-    cache = Folder(folder())
-    return [file for file in pinned_files(name) if not file.matches(cache.read(file.cached) or b"")]
+    return [file for file in pinned_files(name) if not file.matches(read(file.cached) or b"")]
 
 
-def fill(name: str, source: str | Path | None = None) -> None:
+def fill(name: str, repository: Repository, source: str | Path | None = None) -> None:
     """Fetch what the cache lacks. A full cache needs no source and no network."""
     files = lacking(name)
     if not files:
         return
-    candidates = sources(source)
+    candidates = sources(repository, source)
     for file in tqdm(files, f"fetching {name}", unit="file", leave=False, disable=None):
-        target = folder() / file.cached
-        content = _fetch(file, candidates)
-        stale = Folder(folder()).read(file.cached)
-        write_atomically(target, content)
+        content = _fetch(file, candidates, repository.commit)
+        stale = read(file.cached)
+        write(file.cached, content)
         if stale is not None and not file.matches(stale):
+            target = folder() / file.cached
             message = f"{target} had changed and was fetched again; edit a copy, not the cache"
             warnings.warn(message, MaseWarning, stacklevel=2)
 
 
-def _fetch(file: PinnedFile, candidates: list[Source]) -> bytes:
+def read(cached: str) -> bytes | None:
+    return Folder(folder()).read(cached)
+
+
+def write(cached: str, content: bytes) -> None:
+    """Several processes may write one file at once."""
+    with replacing(folder() / cached, binary=True) as stream:
+        stream.write(content)
+
+
+def _fetch(file: PinnedFile, candidates: list[Source], commit: str) -> bytes:
     for source in candidates:
         wrong = None
         for path in file.places():
@@ -86,6 +101,6 @@ def _fetch(file: PinnedFile, candidates: list[Source]) -> bytes:
                     return content
                 wrong = path  # it may only share the name, as a project's own License.txt does
         if wrong:
-            raise source.fault(wrong, f"its checksum differs from that at commit {COMMIT[:12]}")
+            raise source.fault(wrong, f"its checksum differs from that at commit {commit[:12]}")
     others = " or ".join(file.places()[1:])
     raise candidates[-1].fault(file.upstream, f"not found, nor as {others}")

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from helics_mase.errors import InputError, unknown
-from helics_mase.feeders import cache
-from helics_mase.feeders.atomic import write_atomically
-from helics_mase.feeders.sources import Folder
+from helics_mase.feeders import cache, iowa
+from helics_mase.feeders.sources import IOWA, OPENDSS, Repository
 
 HERE = Path(__file__).resolve().parent
 
@@ -23,6 +22,7 @@ class Entry:
     size: int  # a feeder's nodes, a profile's points
     file: str  # within the cache, or within the bundled folder
     bundled: bool = False
+    repository: Repository = OPENDSS
 
 
 FEEDERS = {
@@ -36,6 +36,9 @@ FEEDERS = {
         "EPRI J1, with its PV", 4245, "feeders/EPRITestCircuits/epri_dpv/J1/Master_withPV.dss"
     ),
     "combined": Entry("the paper's large system: 8500 and Ckt7", 10971, "feeders/combined.dss"),
+    "iowa240": Entry(
+        "Iowa State's real 240-bus system", 915, "feeders/iowa240/master.dss", repository=IOWA
+    ),
 }
 PROFILES = {
     "solar_1s_cloudy": Entry(
@@ -43,8 +46,12 @@ PROFILES = {
     ),
     "solar_1s_b": Entry("a second solar day, 1 s apart", 43201, "profiles/solar_1s_b.csv"),
     "house_kw_1min": Entry("one load in kW, 1 min apart", 37438, "profiles/house_kw_1min.csv"),
+    "iowa240_kwh": Entry(
+        "iowa240's 193 loads in kWh, 1 h apart", 8760, "profiles/iowa240_kwh.csv", repository=IOWA
+    ),
 }
 ENTRIES = FEEDERS | PROFILES
+_OWN_MASTERS = ("combined", "iowa240")  # upstream has their parts, and this package their masters
 
 
 def resolve(name_or_path: str | Path) -> Path:
@@ -65,13 +72,14 @@ def get(name: str, source: str | Path | None = None) -> Path:
     entry = ENTRIES[name]
     if entry.bundled:
         return _bundled_folder() / entry.file
-    cache.fill(name, source)
-    path = cache.folder() / entry.file
-    if name == "combined":  # upstream has its parts only
-        master = (HERE / "combined.dss").read_bytes()
-        if Folder(cache.folder()).read(entry.file) != master:
-            write_atomically(path, master)
-    return path
+    cache.fill(name, entry.repository, source)
+    if name in _OWN_MASTERS:
+        master = (HERE / f"{name}.dss").read_bytes()
+        if cache.read(entry.file) != master:
+            cache.write(entry.file, master)
+    if name == "iowa240_kwh" and cache.checksum(cache.read(entry.file) or b"") != iowa.TABLE_SHA256:
+        cache.write(entry.file, iowa.records(cache.folder() / "profiles" / "iowa240"))
+    return cache.folder() / entry.file
 
 
 def holds(path: Path) -> bool:
@@ -84,6 +92,14 @@ def licence(name: str) -> str:
     entry = ENTRIES[name.lower()]
     if entry.bundled:
         return "BSD-3-Clause, with this package; the figures are the IEEE PES's"
+    if entry.repository == IOWA:
+        return (
+            "the data are Iowa State University's; cite Bu, Yuan, Wang, Dehghanpour and Kimber, "
+            '"A Time-Series Distribution Test System Based on Real Utility Data", NAPS 2019. '
+            "This copy is from a third party's repository, which is under the MIT licence "
+            "(copyright Matheus Almeida) and does not state the university's own terms; "
+            f"see {IOWA.address}/LICENSE and https://wzy.ece.iastate.edu/Testsystem.html"
+        )
     text = cache.folder() / Path(entry.file).parts[0] / "License.txt"
     return f"BSD-3-Clause, copyright EPRI and the DSS-Extensions contributors; see {text}"
 

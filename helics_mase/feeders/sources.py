@@ -13,14 +13,26 @@ from pathlib import Path
 
 from helics_mase.errors import InputError, MaseError, RunError
 
-REPOSITORY = "dss-extensions/electricdss-tst"
-COMMIT = "3b208397160213cae4a9e2d0a7d1aa3528ce26e1"
-UPSTREAM = f"https://raw.githubusercontent.com/{REPOSITORY}/{COMMIT}"
-
 SILENCE_SECONDS = 20.0
 FILE_SECONDS = 180.0
 FILE_BYTES = 16 * 2**20  # over five times the largest pinned file
 OFFLINE_HINT = "name a local folder or a mirror with `feeders get --from` or HELICS_MASE_MIRROR"
+
+
+@dataclass(frozen=True)
+class Repository:
+    """A repository on GitHub, at one commit."""
+
+    name: str
+    commit: str
+
+    @property
+    def address(self) -> str:
+        return f"https://raw.githubusercontent.com/{self.name}/{self.commit}"
+
+
+OPENDSS = Repository("dss-extensions/electricdss-tst", "3b208397160213cae4a9e2d0a7d1aa3528ce26e1")
+IOWA = Repository("dealmeida94/BtM-PV-estimating", "160f9cd0fcd2a2e1d3e5b913b021ceccac269a0e")
 
 
 @dataclass(frozen=True)
@@ -76,13 +88,13 @@ class Server:
 Source = Folder | Server
 
 
-def sources(named: str | Path | None) -> list[Source]:
+def sources(repository: Repository, named: str | Path | None) -> list[Source]:
     """The places to try, in order. A source that the caller names is the only one."""
     if named is not None:
         return [_parse(str(named))]
     data = os.environ.get("HELICS_MASE_DATA")
     local: list[Source] = [Folder(Path(data))] if data else []
-    return [*local, _parse(os.environ.get("HELICS_MASE_MIRROR") or UPSTREAM)]
+    return [*local, _parse(os.environ.get("HELICS_MASE_MIRROR") or repository.address)]
 
 
 def _parse(source: str) -> Source:

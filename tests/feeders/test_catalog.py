@@ -17,7 +17,8 @@ from click.testing import CliRunner
 
 from helics_mase.cli.feeders import feeders
 from helics_mase.errors import InputError, MaseWarning, RunError
-from helics_mase.feeders import cache, catalog, sources
+from helics_mase.feeders import cache, catalog, iowa, sources
+from helics_mase.files.profiles import read_profile
 
 CONTENT = b"0\r\n0.5\r\n1\r\n"
 NAME = "solar_1s_cloudy"  # its upstream path has a space in it
@@ -139,6 +140,54 @@ def test_with_no_connection_the_error_says_what_to_do():
             catalog.get("ieee13", f"http://127.0.0.1:{closed.getsockname()[1]}")
 
 
+@pytest.fixture
+def shapes(tmp_path, monkeypatch):
+    """Pin Iowa's records to two loads of two hours, laid out in the mirror as upstream has them."""
+    peaks = "Feeder,Bus,P_base (kW),Q_base (kvar)\nFeederA,Bus 1003,40,9\nFeederC,Bus 3002,2.5,1\n"
+    texts = {
+        "potencias_base_por_bus.csv": peaks,
+        "FeederA_Bus_1003_P.txt": "0.250000\r\n1.000000\r\n",
+        "FeederC_Bus_3002_P.txt": "1.000000\n0.123456\n",
+    }
+    pinned = []
+    for real in cache.pinned_files("iowa240_kwh"):
+        if content := texts.get(Path(real.upstream).name, "").encode():
+            (tmp_path / "mirror" / real.upstream).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / "mirror" / real.upstream).write_bytes(content)
+            pinned.append(cache.PinnedFile(real.upstream, real.cached, cache.checksum(content)))
+    monkeypatch.setattr(cache, "pinned_files", lambda name: pinned)
+
+
+def test_iowas_shapes_become_one_table_of_kwh(shapes, server):
+    output = CliRunner().invoke(feeders, ["get", "iowa240_kwh", "--from", server]).stdout
+    assert "Iowa State University" in output
+    assert "MIT" in output
+    profile = read_profile(catalog.resolve_profile("iowa240_kwh"))
+    assert profile.names == ("Load_1003", "Load_3002")
+    assert profile.values.tolist() == [[10, 2.5], [40, 0.309]]
+    assert profile.seconds.tolist() == [3600, 7200]
+
+
+def test_iowas_table_is_made_again_only_if_it_has_changed(shapes, monkeypatch):
+    path = catalog.get("iowa240_kwh")
+    table = path.read_bytes()
+    monkeypatch.setattr(iowa, "TABLE_SHA256", cache.checksum(table))
+    path.write_text("edited")
+    assert catalog.get("iowa240_kwh").read_bytes() == table
+    monkeypatch.delattr(iowa, "records")
+    assert catalog.get("iowa240_kwh") == path
+
+
+@pytest.mark.parametrize(
+    ("name", "repository"), [("ieee13", sources.OPENDSS), ("iowa240", sources.IOWA)]
+)
+def test_each_name_comes_from_its_own_repository(monkeypatch, name, repository):
+    monkeypatch.delenv("HELICS_MASE_MIRROR")
+    monkeypatch.setattr(sources.Server, "read", lambda self, path: None)
+    with pytest.raises(RunError, match=f"{repository.name}/{repository.commit}/.*not found"):
+        catalog.get(name)
+
+
 def test_a_source_that_is_no_folder_is_wrong_input(tmp_path):
     with pytest.raises(InputError, match="neither a folder nor"):
         catalog.get("ieee13", tmp_path / "absent")
@@ -197,7 +246,7 @@ def solve():
     return solve
 
 
-@pytest.mark.parametrize("name", ["ieee13", "ieee123", "ieee8500", "ckt7", "j1", "combined"])
+@pytest.mark.parametrize("name", [name for name, e in catalog.FEEDERS.items() if not e.bundled])
 def test_a_public_feeder_is_whole_in_an_empty_cache(solve, data, monkeypatch, name):
     monkeypatch.setenv("HELICS_MASE_DATA", str(data))
     v_pu, entry = solve(catalog.resolve(name)), catalog.FEEDERS[name]
@@ -205,6 +254,6 @@ def test_a_public_feeder_is_whole_in_an_empty_cache(solve, data, monkeypatch, na
     assert v_pu == pytest.approx(solve(data / entry.file), abs=1e-8)
 
 
-@pytest.mark.parametrize("name", catalog.PROFILES)
+@pytest.mark.parametrize("name", ["solar_1s_cloudy", "solar_1s_b", "house_kw_1min"])
 def test_a_profile_has_the_listed_length(data, name):
     assert np.loadtxt(catalog.get(name, data / "profiles")).shape == (catalog.PROFILES[name].size,)
