@@ -86,7 +86,7 @@ class Feeder:
         angles, element = np.angle(head - head.mean()), self.circuit.ActiveCktElement
         shares = np.ones((len(self.rated), 3))
         for row, load in enumerate(self.circuit.Loads):
-            if load.Phases == 1:
+            if load.Phases < 3:  # a centre-tapped service has two
                 volts = element.Voltages.view(complex)
                 # In line with one phase, or 30 degrees from the two that it is across.
                 shares[row] = np.abs(np.cos(np.angle(volts[0] - volts[1]) - angles)) > 0.7
