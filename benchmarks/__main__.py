@@ -1,32 +1,61 @@
-"""`python benchmarks [PART ...]` prints the figures of docs/benchmarks.md."""
+"""Print the measured figures of docs/benchmarks.md and docs/method/paper.md."""
 
+import argparse
 import importlib
 import os
-import sys
 import tempfile
 from pathlib import Path
 
 PARTS = (
+    "field",
+    "learning",
     "federation",
     "areas",
     "peer",
     "scaling",
-    "accuracy",
-    "field",
-    "learning",
-    "tracking",
-    "audit",
     "day",
+    "tracking",
+    "accuracy",
+    "control",
+    "oedisi_example",
+    "audit",
+    "loading",
+    "paper",
 )
 
-if __name__ == "__main__":
+
+def main():
+    parser = argparse.ArgumentParser(prog="python benchmarks", description=__doc__)
+    parser.add_argument(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"{', '.join(PARTS)}, or one function of a part, as paper.table1; default: all",
+    )
+    parser.add_argument(
+        "--keep", type=Path, metavar="DIR", help="keep each part's cases and pictures in DIR/PART"
+    )
+    given = parser.parse_args()
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[name] = "1"
-    chosen = sys.argv[1:] or PARTS
-    if not set(chosen) <= set(PARTS):
-        sys.exit(f"usage: python benchmarks [{' | '.join(PARTS)}] ...")
-    for part in chosen:
-        print(f"\n## {part}\n", flush=True)
-        with tempfile.TemporaryDirectory() as folder:
-            for what, figure in importlib.import_module(part).measure(Path(folder)):
+    chosen = given.parts or PARTS
+    for name in chosen:
+        if name.partition(".")[0] not in PARTS:
+            parser.error(f"there is no part {name}; choose from {', '.join(PARTS)}")
+        if given.keep and (given.keep / name).exists():
+            parser.error(f"{given.keep / name} exists already")
+    for name in chosen:
+        part, _, function = name.partition(".")
+        measure = getattr(importlib.import_module(part), function or "measure", None)
+        if measure is None:
+            parser.error(f"{part}.py has no function {function}")
+        print(f"\n## {name}\n", flush=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = (given.keep or Path(scratch)).resolve() / name
+            folder.mkdir(parents=True)
+            for what, figure in measure(folder):
                 print(f"{what}: {figure}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

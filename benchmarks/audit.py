@@ -1,14 +1,14 @@
 """The faults that `audit` names, misses and invents, on readings from OpenDSS."""
 
-import csv
-import os
 import runpy
-import subprocess
-import sys
-import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+
+import cases
+from commands import mase, rows_of
+
+from helics_mase.feeders.catalog import resolve
 
 WORLDS = runpy.run_path(str(Path(__file__).parent.parent / "tests" / "support" / "audit_worlds.py"))
 PLAIN = WORLDS["World"]()
@@ -24,41 +24,31 @@ HARD = replace(
     stuck=2,
 )
 HELD = replace(PLAIN, edits=("Set ControlMode=off",), on_laterals=False)
-IOWA = "iowa240/master.dss"
-CASES = {  # the feeder, its world and the number of seeds
-    "Iowa, plain": (IOWA, PLAIN, 12),
-    "Iowa, hard": (IOWA, HARD, 12),
-    "Iowa, regulators held": (IOWA, HELD, 12),
-    "IEEE 123, hard": (
-        "IEEETestCases/123Bus/IEEE123Master.dss",
-        replace(HARD, wrong_customers=0.05),
-        6,
-    ),
-    "EPRI ckt7, hard": ("EPRITestCircuits/ckt7/Master_ckt7.dss", HARD, 3),
-    "IEEE 8500, hard": ("IEEETestCases/8500-Node/Master.dss", replace(HARD, samples=1), 2),
+IOWA = {  # the feeder, its world and the number of seeds
+    "Iowa, plain": ("iowa240", PLAIN, 12),
+    "Iowa, hard": ("iowa240", HARD, 12),
+    "Iowa, regulators held": ("iowa240", HELD, 12),
+}
+OTHERS = {
+    "IEEE 123, hard": ("ieee123", replace(HARD, wrong_customers=0.05), 6),
+    "EPRI ckt7, hard": ("ckt7", HARD, 3),
+    "IEEE 8500, hard": ("ieee8500", replace(HARD, samples=1), 2),
 }
 FIRST_SEED = 2000
 
 
 def audited(master, folder, seed, world, profiles):
-    """The faults, those missed, the false findings, and the command's seconds."""
+    """The faults, those missed, the false findings, and the command's processor time."""
     made = WORLDS["make"](master, folder, seed, world, profiles)
-    out, started = folder / "audit.csv", time.perf_counter()
-    command = ["-m", "helics_mase", "audit", made.feeder, made.readings, "--out", out]
-    subprocess.run([sys.executable, *command], check=True, capture_output=True)
-    seconds = time.perf_counter() - started
-    with out.open(newline="") as file:
-        missed, false = made.score((row["finding"], row["element"]) for row in csv.DictReader(file))
+    out = folder / "audit.csv"
+    seconds = mase("audit", made.feeder, made.readings, "--out", out).cpu_seconds
+    missed, false = made.score((row["finding"], row["element"]) for row in rows_of(out))
     return Counter(k for k, _ in made.faults), Counter(k for k, _ in missed), len(false), seconds
 
 
-def measure(folder):
-    if not os.environ.get("HELICS_MASE_DATA"):
-        yield "skipped", "set HELICS_MASE_DATA to the folder of public feeders and profiles"
-        return
-    data = Path(os.environ["HELICS_MASE_DATA"])
-    profiles = WORLDS["read_profiles"](data / "profiles" / "iowa240_kwh.csv")
-    for name, (feeder, base, seeds) in CASES.items():
+def _table(folder, rows):
+    profiles = cases.iowa_records()
+    for name, (feeder, base, seeds) in rows.items():
         runs, on_true = [], []
         for n in range(seeds):
             world = replace(
@@ -71,7 +61,7 @@ def measure(folder):
             true = replace(
                 world, wrong_taps=0, wrong_phases=0, wrong_customers=0, biased=0, stuck=0
             )
-            place = data / "feeders" / feeder, folder, FIRST_SEED + n
+            place = resolve(feeder), folder, FIRST_SEED + n
             runs.append(audited(*place, world, profiles))
             on_true.append(audited(*place, true, profiles)[2])
         faults, missed, false, seconds = zip(*runs, strict=True)
@@ -80,3 +70,15 @@ def measure(folder):
             yield f"{name}, {kind}", f"{total - sum(lost)} of {total} named; missed by seed {lost}"
         yield f"{name}, false findings by seed", f"{list(false)}; on the true file {on_true}"
         yield f"{name}, seconds", f"{min(seconds):.0f} to {max(seconds):.0f}"
+
+
+def iowa(folder):
+    yield from _table(folder, IOWA)
+
+
+def others(folder):
+    yield from _table(folder, OTHERS)
+
+
+def measure(folder):
+    yield from _table(folder, IOWA | OTHERS)

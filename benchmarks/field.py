@@ -1,48 +1,20 @@
 """What a utility has: head SCADA and a few voltage meters, beside load allocation."""
 
-import csv
-import os
 import re
-import runpy
-import subprocess
-import sys
 import time
-import tomllib
 import tracemalloc
 from collections import defaultdict
-from pathlib import Path
 
+import cases
 import numpy as np
+from commands import mase, rows_of
 
 from helics_mase import Channels, Estimator, InputError, Settings, load_feeder
 from helics_mase.feeders.synth import write_feeder
 
-OWN_CASES = Path(__file__).parent.parent / "tests" / "data" / "cases"
-FEEDERS = {  # of the data folder's cases, which have no case.toml
-    "ieee13": "IEEETestCases/13Bus/IEEE13Nodeckt.dss",
-    "ieee123": "IEEETestCases/123Bus/IEEE123Master.dss",
-    "ckt7": "EPRITestCircuits/ckt7/Master_ckt7.dss",
-    "ieee8500": "IEEETestCases/8500-Node/Master.dss",
-    "iowa240": "iowa240/master.dss",
-}
-YARDSTICKS = {"allocation_pu": "load allocation", "reference_pu": "reference"}
 AREAS, SPOILED = 4, 40  # the fewest spoiled snapshots of a case
 SIZES, SNAPSHOTS = (10_000, 100_000), 3
-
-
-def rows_of(path):
-    with path.open(newline="") as file:
-        yield from csv.DictReader(file)
-
-
-def cases_in(folder):
-    return sorted(path.parent for path in folder.glob("*/expected.csv"))
-
-
-def feeder_of(case):
-    if (case / "case.toml").exists():
-        return case / tomllib.loads((case / "case.toml").read_text())["feeder"]
-    return case.parent.parent / "feeders" / FEEDERS[case.name.split("-")[0]]
+SEEDS = range(3)  # of the measured loads' meters, noise and source
 
 
 def arrays(readings):
@@ -53,7 +25,7 @@ def arrays(readings):
 
 def snapshots_of(case):
     times = defaultdict(list)
-    for row in rows_of(case / "readings.csv"):
+    for row in rows_of(case.folder / "readings.csv"):
         numbers = float(row["value"]), float(row["sigma"] or "nan")
         times[row["time"]].append((row["kind"], row["location"], *numbers))
     return [arrays(readings) for readings in times.values()]
@@ -69,47 +41,41 @@ def errors(v_pu, truth, times):
     return f"{error[known].mean():.3f} / {np.mean(worst):.3f} %"
 
 
-def command(case, folder, *options):
-    """`helics-mase estimate` as a user runs it, scored at the times of expected.csv."""
-    out = folder / f"{case.parent.name}-{case.name}.csv"
-    words = "estimate", feeder_of(case), case / "readings.csv", "--out", out, "--uncertainty"
-    words += options
-    started = time.perf_counter()
-    run = subprocess.run(
-        [sys.executable, "-m", "helics_mase", *words], capture_output=True, text=True, check=False
-    )
-    seconds = time.perf_counter() - started
-    if not out.exists():  # a time that fails also exits 1, but the rest are written
-        raise RuntimeError(run.stderr)
+def estimate(case, *options):
+    """Run the command as a user does. It exits 1 if a time fails, but writes the rest."""
+    words = "estimate", case.feeder, case.folder / "readings.csv", *options, "--uncertainty"
+    out = case.folder / ("learnt.csv" if "--learn" in options else "estimate.csv")
+    ran = mase(*words, "--out", out, allowed=(0, 1))
+    if not out.exists():
+        raise RuntimeError(ran.output)
+    return out
 
-    expected = list(rows_of(case / "expected.csv"))
-    index = {(row["time"], row["node"]): number for number, row in enumerate(expected)}
-    v_pu, sigma_pu = np.full((2, len(expected)), np.nan)
-    every, failed = set(), set()
-    for row in rows_of(out):
-        every.add(row["time"])
-        if not row["v_pu"]:
-            failed.add(row["time"])
-        elif (number := index.get((row["time"], row["node"]))) is not None:
-            v_pu[number], sigma_pu[number] = float(row["v_pu"]), float(row["sigma_pu"])
 
-    def column(name):
-        return np.array([float(row[name]) for row in expected])
-
-    times, truth = column("time"), column("true_pu")
-    scored = {row["time"] for row in expected}
-    rejected = sum(row["time"] in scored for row in rows_of(out.with_suffix(".rejected.csv")))
-    beside = [
-        f"{name} {errors(column(key), truth, times)}"
-        for key, name in YARDSTICKS.items()
-        if key in expected[0]
-    ]
+def scored(results):
+    """The figures of several pairs of a case and its estimate, taken together."""
+    columns, rejected = defaultdict(list), 0
+    for number, (case, out) in enumerate(results):
+        expected = {
+            (row.pop("time"), row.pop("node")): row for row in rows_of(case.folder / "expected.csv")
+        }
+        for row in rows_of(out):
+            if (known := expected.get((row["time"], row["node"]))) is not None:
+                known |= {key: row[key] or "nan" for key in ("v_pu", "sigma_pu")}
+        for (when, _), row in expected.items():
+            columns["time"].append(f"{number} {when}")
+            for key, value in ({"v_pu": "nan", "sigma_pu": "nan"} | row).items():
+                columns[key].append(float(value))
+        times = {when for when, _ in expected}
+        rejected += sum(row["time"] in times for row in rows_of(out.with_suffix(".rejected.csv")))
+    unique, times = np.unique(columns.pop("time"), return_inverse=True)
+    truth, v_pu, sigma_pu = (np.array(columns.pop(key)) for key in ("true_pu", "v_pu", "sigma_pu"))
+    beside = (f"{name} {errors(np.array(v), truth, times)}" for name, v in columns.items())
     inside = (np.abs(v_pu - truth) <= 1.96 * sigma_pu)[np.isfinite(v_pu)]
-    yield "error, mean / max", ", ".join([errors(v_pu, truth, times), *beside])
-    yield "truth within 1.96 sigma", f"{100 * inside.mean():.1f} %" if inside.size else "none"
-    yield "good readings rejected", f"{rejected} in {len(scored)} times"
-    yield "times that failed", f"{len(failed)} of {len(every)}"
-    yield "the whole command", f"{seconds:.1f} s"
+    return (
+        f"{', '.join([errors(v_pu, truth, times), *beside])}; "
+        f"error bars cover {100 * inside.mean():.1f} %; {rejected} good readings rejected; "
+        f"{len(np.unique(times[np.isnan(v_pu)]))} of {len(unique)} times failed"
+    )
 
 
 def bad_meter(network, snapshots):
@@ -152,7 +118,7 @@ def cost(master, told):
     """The median milliseconds of a snapshot, a new estimator's peak megabytes, and failures."""
     # Each of the substation's feeders starts with a line of this name.
     heads = re.findall(r"Line\.(f\d+_1) ", master.read_text())
-    world = runpy.run_path(str(OWN_CASES / "make.py"))["World"](master, told, 0, heads)
+    world = cases.MAKE["World"](master, told, 0, heads)
     first, *others = (arrays(world.draw().readings) for _ in range(SNAPSHOTS + 1))
     network, settings = (
         load_feeder(master),
@@ -183,18 +149,32 @@ def scaling(folder):
         yield f"{what}, times that failed", f"{failed[1]} / {failed[0]}, of {SNAPSHOTS + 1} each"
 
 
+def weeks_scored(folder, learn):
+    for feeder in cases.MEASURED:
+        results = []
+        for seed in SEEDS:
+            case = cases.weeks(folder, feeder, seed)
+            options = (case.folder / "history.csv", "--learn") if learn else ()
+            results.append((case, estimate(case, *options)))
+            yield f"{feeder}, measured loads, seed {seed}", scored(results[-1:])
+        yield f"{feeder}, measured loads, all seeds", scored(results)
+
+
+def weeks(folder):
+    yield from weeks_scored(folder, learn=False)
+
+
+def snapshots(folder):
+    for feeder in cases.SNAPSHOTS:
+        for told in (True, False):
+            case = cases.snapshots(folder, feeder, told)
+            name, given = case.folder.name, (load_feeder(feeder), snapshots_of(case))
+            yield name, scored([(case, estimate(case))])
+            yield f"{name}, a meter 10 sigmas off is named", bad_meter(*given)
+            yield f"{name}, areas against central", areas_against_central(*given)
+
+
 def measure(folder):
-    data = os.environ.get("HELICS_MASE_DATA")
-    found = {name: cases_in(Path(data, name)) if data else [] for name in ("field", "weeks")}
-    for name, cases in found.items():
-        if not cases:
-            yield f"{name}/", "skipped; set HELICS_MASE_DATA to the folder that holds it"
-    for group, cases in (found | {"tests/data/cases": cases_in(OWN_CASES)}).items():
-        for case in cases:
-            name = f"{group}/{case.name}"
-            yield from ((f"{name}, {what}", figure) for what, figure in command(case, folder))
-            if group == "field":
-                given = load_feeder(feeder_of(case)), snapshots_of(case)
-                yield f"{name}, a meter 10 sigmas off is named", bad_meter(*given)
-                yield f"{name}, areas against central", areas_against_central(*given)
+    yield from weeks(folder)
+    yield from snapshots(folder)
     yield from scaling(folder)

@@ -1,19 +1,15 @@
 """What the filter gains, and what it costs."""
 
 import csv
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
 
+import cases
 import field
 import numpy as np
-import psutil
 import runs
+from commands import mase, rows_of
 
-WEEK, YEAR = 7 * 86400, 365 * 86400
-TIMED_STEPS, REPEATS = 600, 2
+FORTNIGHT, YEAR = 14 * 86400, 365 * 86400
+TIMED_STEPS = 300
 UTILITY = runs.DAY.parent.parent / "field" / "scenario.toml"
 
 
@@ -25,69 +21,81 @@ def with_learning(scenario, learn, uncertainty=True):
 def worlds(steps):
     """The combined system from noon, one second a step."""
     paper, utility = runs.day_scenario(steps, "12:00"), UTILITY.read_text()
-    yield "the paper's world", paper
-    yield "the field", paper[: paper.index("[pv]")] + utility[utility.index("[grid]") :]
+    in_the_field = paper[: paper.index("[pv]")] + utility[utility.index("[grid]") :]
+    return ("the paper's world", paper), ("the field", in_the_field)
 
 
-def snapshots(folder, data):
-    for case in field.cases_in(data / "weeks") + field.cases_in(data / "field"):
-        for options in ([], ["--learn"]):
-            name = " ".join([f"{case.parent.name}/{case.name}", *options])
-            figures = field.command(case, folder, *options)
-            yield name, "; ".join(f"{what} {figure}" for what, figure in figures)
+def weeks(folder):
+    yield from field.weeks_scored(folder, learn=True)
 
 
-def year(folder, data):
+def snapshots(folder):
+    """Unrelated snapshots have little to teach, so this shows whether learning does harm."""
+    for feeder in cases.SNAPSHOTS:
+        for told in (True, False):
+            case = cases.snapshots(folder, feeder, told)
+            yield case.folder.name, field.scored([(case, field.estimate(case, "--learn"))])
+
+
+def three_weeks(case):
+    files = case.folder / "history.csv", case.folder / "readings.csv"
+    words = "estimate", case.feeder, *files, "--uncertainty"
+    learnt = mase(*words, "--out", case.folder / "learnt.csv", "--learn").cpu_seconds
+    plain = mase(*words, "--out", case.folder / "plain.csv").cpu_seconds
+    return f"{learnt:.1f} s learning / {plain:.1f} s = {learnt / plain:.2f}"
+
+
+def year(case):
     """The two weeks that have smart meters, over and over."""
-    case, path = data / "weeks" / "iowa240", folder / "year.csv"
-    rows = [row for row in field.rows_of(case / "readings.csv") if float(row["time"]) < 2 * WEEK]
+    rows, path = list(rows_of(case.folder / "history.csv")), case.folder / "year.csv"
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()
-        for start in range(0, YEAR, 2 * WEEK):
+        for start in range(0, YEAR, FORTNIGHT):
             shifted = (row | {"time": int(row["time"]) + start} for row in rows)
             writer.writerows(row for row in shifted if row["time"] < YEAR)
-    words = "estimate", field.feeder_of(case), path, "--out", folder / "year.out.csv", "--learn"
-    started, megabytes = time.perf_counter(), []
-    process = psutil.Popen([sys.executable, "-m", "helics_mase", *words], stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        megabytes.append(process.memory_info().rss / 2**20)
-        time.sleep(0.5)
-    if process.returncode:
-        raise RuntimeError("the year failed")
-    early, late = (max(part) for part in np.array_split(megabytes, 3)[1:])
-    yield "a year of hours on Iowa's feeder", f"{time.perf_counter() - started:.0f} s"
-    yield "its memory, in the second and last third", f"{early:.0f} and {late:.0f} MB"
+    ran = mase("estimate", case.feeder, path, "--out", case.folder / "year.out.csv", "--learn")
+    early, late = (max(part) for part in np.array_split(ran.megabytes, 3)[1:])
+    return f"{ran.cpu_seconds:.0f} s; {early:.0f} and {late:.0f} MB in the second and last third"
 
 
 def step_times(folder):
-    for name, scenario in worlds(TIMED_STEPS):
-        for uncertainty in (True, False):
-            homes = [
+    for number, (name, scenario) in enumerate(worlds(TIMED_STEPS)):
+        for uncertainty in (True,) if number else (True, False):
+            homes = (
                 runs.built(
                     folder / f"{name} {learn} {uncertainty}",
                     with_learning(scenario, learn, uncertainty),
                 )
                 for learn in (True, False)
-            ]
-            times = [[runs.run(home)["seconds_per_step"] for home in homes] for _ in range(REPEATS)]
-            learnt, plain = 1000 * np.min(times, axis=0)
+            )
+            learnt, plain = (1000 * runs.run(home)["seconds_per_step"] for home in homes)
             what = f"a step over HELICS, {name}, {'with' if uncertainty else 'no'} error bars"
             yield what, f"{learnt:.0f} ms learning / {plain:.0f} ms = {learnt / plain:.2f}"
 
 
-def hours(folder):
-    for name, scenario in worlds(3600):
-        for learn in (True, False):
-            home = runs.built(folder / f"{name} {learn}", with_learning(scenario, learn))
-            yield f"an hour, {name}, learn = {learn}", runs.errors(runs.run(home, "--in-process"))
+def cost(folder):
+    case = cases.weeks(folder, "iowa240")
+    yield "Iowa's three weeks", three_weeks(case)
+    yield from step_times(folder)
+    yield "a year of hours on Iowa's feeder", year(case)
+
+
+def _hour(folder, name, scenario):
+    for learn in (True, False):
+        home = runs.built(folder / f"{name} {learn}", with_learning(scenario, learn))
+        yield f"an hour, {name}, learn = {learn}", runs.errors(runs.run(home, "--in-process"))
+
+
+def paper_hour(folder):
+    yield from _hour(folder, *worlds(3600)[0])
+
+
+def field_hour(folder):
+    yield from _hour(folder, *worlds(3600)[1])
 
 
 def measure(folder):
-    if data := os.environ.get("HELICS_MASE_DATA"):
-        yield from snapshots(folder, Path(data))
-        yield from year(folder, Path(data))
-    else:
-        yield "weeks/ and field/", "skipped; set HELICS_MASE_DATA to the folder that holds them"
-    yield from step_times(folder)
-    yield from hours(folder)
+    for part in (weeks, snapshots, paper_hour, field_hour, cost):
+        (folder / part.__name__).mkdir()
+        yield from part(folder / part.__name__)

@@ -10,6 +10,7 @@ from helics_mase import Channels, Estimator, Settings, load_feeder
 KV, TOTAL_KW, WORST_DROP = 12.47, 8000, 0.065
 Z1, Z0 = 0.19 + 0.39j, 0.5 + 1.2j  # ohm/km
 SNAPSHOTS, REPEATS = 20, 3
+BUSES = 1500, 15_000
 MODELS = {"default": Settings().model, "field": "field"}
 
 
@@ -130,9 +131,11 @@ class Case:
             output_component_types={"node": ["u_pu"]},
         )["node"]["u_pu"]
 
-    def ours(self, tolerance, model, method):
+    def ours(self, tolerance, model, method, uncertainty=False):
         """Otherwise with the defaults, so each snapshot is also tested for bad data."""
-        settings = Settings(model=model, method=method, tolerance_pu=tolerance)
+        settings = Settings(
+            model=model, method=method, tolerance_pu=tolerance, uncertainty=uncertainty
+        )
         estimator = Estimator(self.network, 0, settings)
         nodes = [f"{bus}.{phase}" for bus in self.metered for phase in (1, 2, 3)]
         loads = self.network.injections.names.tolist()
@@ -145,23 +148,34 @@ class Case:
         index = self.network.node_index
         rows = np.array([[index[f"{bus}.{p}"] for p in (1, 2, 3)] for bus in range(self.buses)])
 
-        def batch():
+        def batch(what="v_pu"):
             estimates = [estimator.estimate(channels, value, sigma) for value in values]
             assert all(estimate.converged for estimate in estimates)
-            return np.array([estimate.v_pu[rows] for estimate in estimates])
+            return np.array([getattr(estimate, what)[rows] for estimate in estimates])
 
         return batch
 
 
-def measure(folder):
-    for buses in (1500, 15_000):
+def errors(folder):
+    for buses in BUSES:
+        case, size = Case(buses, folder), f"{3 * buses:,} nodes"
+        rivals = {
+            "power-grid-model": case.theirs(1e-6)(),
+            "a power flow on the pseudo-measurements": case.power_flow(case.pseudo),
+            "a power flow on the ratings": case.power_flow(case.rated[None]),
+        }
+        for name, v_pu in rivals.items():
+            yield f"{size}, {name}", f"{case.error(v_pu):.4f} %"
+        for name, model in MODELS.items():
+            batch = case.ours(1e-6, model, "newton", uncertainty=True)
+            v_pu = batch()
+            covered = 100 * np.mean(np.abs(v_pu - case.truth) <= 1.96 * batch("sigma_pu"))
+            yield f"{size}, {name} model", f"{case.error(v_pu):.4f} %; covers {covered:.1f} %"
+
+
+def speed(folder):
+    for buses in BUSES:
         case = Case(buses, folder)
-        yield (
-            f"{3 * buses:,} nodes, error with no meters",
-            f"{case.error(case.power_flow(case.pseudo)):.4f} %",
-        )
-        rated = case.error(case.power_flow(case.rated[None]))
-        yield f"{3 * buses:,} nodes, error of a power flow on the ratings", f"{rated:.4f} %"
         for tolerance in (1e-4, 1e-6):
             batches = {"power-grid-model": case.theirs(tolerance)}
             batches |= {
@@ -169,11 +183,11 @@ def measure(folder):
                 for name, model in MODELS.items()
                 for method in ("newton", "gradient")
             }
-            seconds, errors = {name: [] for name in batches}, {}
+            seconds, error = {name: [] for name in batches}, {}
             for _ in range(REPEATS):
                 for name, batch in batches.items():
                     started = time.process_time()
-                    errors[name] = case.error(batch())
+                    error[name] = case.error(batch())
                     seconds[name].append((time.process_time() - started) / SNAPSHOTS)
             for name in batches:
                 best, ratio = (
@@ -182,5 +196,10 @@ def measure(folder):
                 )
                 yield (
                     f"{3 * buses:,} nodes, tolerance {tolerance:g}, {name}",
-                    f"{1000 * best:.2f} ms, {ratio:.1f} times as fast, error {errors[name]:.4f} %",
+                    f"{1000 * best:.2f} ms, {ratio:.1f} times as fast, error {error[name]:.4f} %",
                 )
+
+
+def measure(folder):
+    yield from errors(folder)
+    yield from speed(folder)

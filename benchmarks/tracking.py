@@ -1,7 +1,7 @@
 """What the tracking error owes to the kind of noise, to the meters and to lost messages."""
 
-import learning
 import runs
+from learning import with_learning
 
 HOUR = runs.day_scenario(3600, "12:00")
 LASTING = HOUR.replace("sigma = 0.5", "sigma = 0.5\npersistence_seconds = 900\nshared = 0.5")
@@ -13,25 +13,41 @@ HEAD = "".join(
 SNAPSHOTS = """feeder = "ieee123"
 steps = 480
 step_seconds = 900
+[estimator]
 [pseudo]
 shared = 0.5
 neighbours = 1000
 [[meters]]
 share = 0.036
 """
-CASES = {
-    "noon hour, the paper's white noise": HOUR,
-    "noon hour, white noise, the same tracker with no meters": NO_METERS,
-    "noon hour, persistent and shared noise": LASTING,
-    "noon hour, white noise, 10 % of messages lost": HOUR + "[network_faults]\ndrop = 0.1\n",
-    "IEEE 123, shared noise, voltage meters": SNAPSHOTS,
-    "IEEE 123, shared noise, and a power meter at the head": SNAPSHOTS + HEAD,
-    "noon hour, persistent and shared noise, learning": learning.with_learning(LASTING, True),
-    "IEEE 123, shared noise, voltage meters, learning": SNAPSHOTS + "[estimator]\nlearn = true\n",
-}
+
+
+def _table(folder, cases):
+    for name, (scenario, learn) in cases.items():
+        home = runs.built(folder / name, with_learning(scenario, learn))
+        yield name, runs.errors(runs.run(home, "--in-process"))
+
+
+def hours(folder):
+    """Each changes one thing in the hour of learning.paper_hour."""
+    cases = {
+        "no meters": (NO_METERS, False),
+        "a tenth of the messages lost": (HOUR + "[network_faults]\ndrop = 0.1\n", False),
+        "lasting and shared errors": (LASTING, False),
+        "lasting and shared errors, learning": (LASTING, True),
+    }
+    yield from _table(folder, cases)
+
+
+def snapshots(folder):
+    cases = {
+        "IEEE 123, voltage meters": (SNAPSHOTS, False),
+        "IEEE 123, and a power meter at the head": (SNAPSHOTS + HEAD, False),
+        "IEEE 123, voltage meters, learning": (SNAPSHOTS, True),
+    }
+    yield from _table(folder, cases)
 
 
 def measure(folder):
-    for number, (name, scenario) in enumerate(CASES.items()):
-        home = runs.built(folder / str(number), scenario)
-        yield name, runs.errors(runs.run(home, "--in-process"))
+    yield from hours(folder)
+    yield from snapshots(folder)
