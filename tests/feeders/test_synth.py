@@ -78,7 +78,7 @@ def test_a_file_is_replaced_only_on_request(tmp_path, name):
         (49, "new", 0, "from 50"),
         (1_000_001, "new", 0, "to 1,000,000"),
         (50, "new", -1, "negative"),
-        (50, "file/new", 0, "cannot be written"),
+        (50, "file/new", 0, "cannot write the file"),
     ],
 )
 def test_bad_input_is_refused(tmp_path, nodes, folder, seed, cause):
