@@ -22,7 +22,7 @@ def measure(folder):
         "on the truth": scenario.replace("voltvar.py --", "voltvar.py --voltages grid/v_pu --"),
     }
     for number, (name, text) in enumerate(controls.items()):
-        home = runs.built(folder / str(number), text, "processes = 1")
+        home = runs.built(folder / str(number), runs.with_rivals(text, 1), "processes = 1")
         summary = runs.run(home)
         highest = [float(row["true_v_max_pu"]) for row in rows_of(home / "results" / "scores.csv")]
         over = sum(v_pu > LIMIT_PU for v_pu in highest)

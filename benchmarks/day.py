@@ -6,7 +6,8 @@ import runs
 
 
 def measure(folder):
-    home, started = runs.built(folder / "day", runs.day_scenario()), time.perf_counter()
+    scenario = runs.with_rivals(runs.day_scenario(), 50)
+    home, started = runs.built(folder / "day", scenario), time.perf_counter()
     summary, memory = runs.run_sampling_memory(home, 1000)
     minutes = (time.perf_counter() - started) / 60
     yield "steps", f"{summary['steps']:,} in {minutes:.1f} minutes"

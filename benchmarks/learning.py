@@ -83,7 +83,8 @@ def cost(folder):
 
 def _hour(folder, name, scenario):
     for learn in (True, False):
-        home = runs.built(folder / f"{name} {learn}", with_learning(scenario, learn))
+        text = runs.with_rivals(with_learning(scenario, learn), 10)
+        home = runs.built(folder / f"{name} {learn}", text)
         yield f"an hour, {name}, learn = {learn}", runs.errors(runs.run(home, "--in-process"))
 
 

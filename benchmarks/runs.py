@@ -47,6 +47,11 @@ def day_scenario(steps=43_200, start="06:00"):
     return text.replace('start = "06:00"', f'start = "{start}"', 1)
 
 
+def with_rivals(scenario, every):
+    """By default so few steps score the rivals that the first, their worst, counts too much."""
+    return f"{scenario}\n[results]\nrivals_every = {every}\n"
+
+
 def start(folder, *options):
     command = [sys.executable, "-m", "helics_mase", "run", str(folder), *options]
     return psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)

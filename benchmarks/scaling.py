@@ -9,7 +9,7 @@ import runs
 from helics_mase import Estimator, Settings
 from helics_mase.feeders.synth import write_feeder
 
-SIZES = (10_000, 100_000)
+SIZES, STEPS = (10_000, 100_000), 200
 
 
 def estimator_alone(home):
@@ -34,14 +34,23 @@ def estimator_alone(home):
     return 1000 * sorted(seconds)[len(seconds) // 2], peak / 2**20, saving
 
 
-def measure(folder):
+def scenario_for(nodes, folder):
+    master = write_feeder(nodes, folder / f"feeder{nodes}", overwrite=True)
+    return f"feeder = '{master}'\nsteps = {STEPS}\n[estimator]\niterations_per_step = 1\n"
+
+
+def errors(folder):
+    for nodes in SIZES:
+        scenario = runs.with_rivals(scenario_for(nodes, folder) + "uncertainty = true\n", 1)
+        home = runs.built(folder / f"errors{nodes}", scenario)
+        yield f"{nodes:,} nodes, error", runs.errors(runs.run(home, "--in-process"))
+
+
+def cost(folder):
     figures = []
     for nodes in SIZES:
-        master = write_feeder(nodes, folder / f"feeder{nodes}")
-        scenario = f"feeder = '{master}'\nsteps = 200\n[estimator]\niterations_per_step = 1\n"
-        home = runs.built(folder / f"run{nodes}", scenario)
+        home = runs.built(folder / f"run{nodes}", scenario_for(nodes, folder))
         summary, memory = runs.run_sampling_memory(home, 2)
-        yield f"{nodes:,} nodes, error", runs.errors(summary)
         whole = sum(max(sizes) for sizes in memory.values())
         *alone, saving = estimator_alone(home)
         yield f"{nodes:,} nodes, an iteration", saving
@@ -49,3 +58,8 @@ def measure(folder):
     names = "federation, ms a step", "federation, MB", "estimator, ms a step", "estimator, MB"
     for name, small, large in zip(names, *figures, strict=True):
         yield name, f"{large:,.1f} / {small:,.1f} = {large / small:.1f}"
+
+
+def measure(folder):
+    yield from errors(folder)
+    yield from cost(folder)

@@ -22,9 +22,11 @@ share = 0.036
 """
 
 
-def _table(folder, cases):
+def _table(folder, cases, rivals_every):
     for name, (scenario, learn) in cases.items():
-        home = runs.built(folder / name, with_learning(scenario, learn))
+        home = runs.built(
+            folder / name, runs.with_rivals(with_learning(scenario, learn), rivals_every)
+        )
         yield name, runs.errors(runs.run(home, "--in-process"))
 
 
@@ -36,7 +38,7 @@ def hours(folder):
         "lasting and shared errors": (LASTING, False),
         "lasting and shared errors, learning": (LASTING, True),
     }
-    yield from _table(folder, cases)
+    yield from _table(folder, cases, 10)
 
 
 def snapshots(folder):
@@ -45,7 +47,7 @@ def snapshots(folder):
         "IEEE 123, and a power meter at the head": (SNAPSHOTS + HEAD, False),
         "IEEE 123, voltage meters, learning": (SNAPSHOTS, True),
     }
-    yield from _table(folder, cases)
+    yield from _table(folder, cases, 1)
 
 
 def measure(folder):
