@@ -6,6 +6,8 @@ import os
 import tempfile
 from pathlib import Path
 
+from helics_mase.threads import ONE_THREAD
+
 PARTS = (
     "field",
     "learning",
@@ -36,8 +38,7 @@ def main():
         "--keep", type=Path, metavar="DIR", help="keep each part's cases and pictures in DIR/PART"
     )
     given = parser.parse_args()
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"
+    os.environ.update(ONE_THREAD)
     chosen = given.parts or PARTS
     for name in chosen:
         if name.partition(".")[0] not in PARTS:
