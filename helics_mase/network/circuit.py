@@ -48,6 +48,11 @@ def open_circuit(path: str | os.PathLike[str], shapes: bool = True) -> Circuit:
             _prepare(dss, script, path)
     except DSSException as error:
         raise InputError(f"OpenDSS cannot solve this circuit: {message(error)}", path) from None
+    except UnicodeDecodeError as error:
+        # OpenDSS puts names in lower case by the locale's rules, byte by byte if it is not UTF-8.
+        name = error.object.decode("utf-8", "replace")
+        cause = f"OpenDSS garbles the name {name!a} in this locale; use a UTF-8 one, or ASCII names"
+        raise InputError(cause, path) from None
     except OSError as error:
         cause = f"cannot copy the feeder's data to a temporary folder: {error}"
         raise InputError(cause, path) from None
@@ -62,6 +67,7 @@ def _prepare(dss: OpenDSSDirect, script: Script, path: Path) -> None:
     if (nodes := dss.Circuit.NumNodes()) > limits.MAX_NODES:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
     script.repair()
+    dss.Circuit.AllElementNames(), dss.Circuit.AllBusNames()  # so that a garbled one fails here
     fill_bases(dss, script.unbased, script.lists_bases)
     solution = dss.Solution
     if solution.ControlMode() != ControlModes.Off:  # off is how a script holds the taps it has set

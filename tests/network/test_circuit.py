@@ -12,6 +12,7 @@ from helics_mase import limits
 from helics_mase.errors import InputError, MaseWarning
 from helics_mase.network.circuit import open_circuit
 from helics_mase.network.engine import contained, new_engine
+from helics_mase.network.script import Script
 from tests.support.running import finish, start
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -57,6 +58,19 @@ def like_opendss(script):
         dss = new_engine().to_dss_python()
         dss(script + "\nset maxiterations=200 maxcontroliter=200\nsolve")
     return pytest.approx(volts(dss), abs=2e-4)
+
+
+@pytest.mark.parametrize("command", [b"new load.%s bus1=end", b"new load.x bus1=%s"])
+def test_a_name_that_the_locale_garbles_is_refused(tmp_path, monkeypatch, command):
+    garbled = b"caf\xe3\xa9"  # what Windows-1252's lower case makes of the UTF-8 for "café"
+
+    def define(script):
+        script._dss.Text.Command(command % garbled)
+        script._dss.Text.Command("makebuslist")
+
+    monkeypatch.setattr(Script, "repair", define)
+    with pytest.raises(InputError, match=r"master.dss.*garbles the name .*caf.*UTF-8"):
+        open_circuit(write(tmp_path / "master.dss", FEEDER))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
@@ -155,7 +169,6 @@ ours = open_circuit("master.dss").dss
 volts = ours.Circuit.AllBusMagPu()
 assert "pandas" not in sys.modules
 import opendssdirect as dss
-from tests.support.paths import DATA
 dss.Command("new circuit.mine")
 dss.Commands("new load.own bus1=sourcebus kv=115 kw=7\\nsolve")
 open_circuit("master.dss")

@@ -63,7 +63,7 @@ def opened(*commands):
 
 
 def read_profiles(path):
-    with Path(path).open(newline="") as file:
+    with Path(path).open(newline="", encoding="utf-8") as file:
         header, *rows = csv.reader(file)
     columns = np.array([row[1:] for row in rows], float).T
     return {name.lower(): column for name, column in zip(header[1:], columns, strict=True)}
@@ -121,7 +121,8 @@ def make(master, folder, seed, world, profiles=None):
     survey = _Survey(opened(redirect, "Set MaxControlIter=200 MaxIterations=100", "Solve"))
     edits, faults, moved = _faults(survey, world, rng)
     made = Made(folder / "feeder.dss", folder / "readings.csv", [redirect, *world.edits], faults)
-    made.feeder.write_text("\n".join([redirect, *edits * world.in_file, *world.file_edits, ""]))
+    lines = [redirect, *edits * world.in_file, *world.file_edits, ""]
+    made.feeder.write_text("\n".join(lines), encoding="utf-8")
     made.truth += edits * (not world.in_file)
 
     meters = {}  # from the location in the readings to the nodes that are really read
@@ -151,7 +152,7 @@ def make(master, folder, seed, world, profiles=None):
             if world.kvar:
                 series["q_kvar", f"Load.{name}"] = means.imag
     _spoil(series, list(meters), world, rng, made)
-    with made.readings.open("w") as file:
+    with made.readings.open("w", encoding="utf-8") as file:
         file.write("time,kind,location,value,sigma\n")
         for (kind, location), values in series.items():
             row = f"%d,{kind},{location},%.6g,{world.sigma * (kind == 'v_pu')}\n"
