@@ -2,31 +2,20 @@
 
 import doctest
 import re
-import shlex
 import shutil
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 
 import helics_mase
 from helics_mase.cli import main
 from tests.support.federations import run
+from tests.support.manual import blocks, mase
 from tests.support.paths import ROOT
 from tests.support.running import new_run
 from tests.support.worlds import TINY
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "federations" / "README.md"]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-def mase(line):
-    done = CliRunner().invoke(main, shlex.split(line, comments=True)[1:], catch_exceptions=False)
-    assert done.exit_code == 0, done.output
-    return done.output
 
 
 # The federates in coupling.md need a broker, and run in test_coupling.py. The tutorials' scripts

@@ -4,8 +4,8 @@ import csv
 import re
 from pathlib import Path
 
+from tests.support.manual import blocks, mase
 from tests.support.paths import ROOT
-from tests.test_docs import blocks, mase
 
 GUIDE = ROOT / "docs" / "guides" / "estimating.md"
 
