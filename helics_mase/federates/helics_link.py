@@ -53,6 +53,8 @@ class HelicsLink:
         api.enter_initializing(federate)
         versions.check(self.name, credentials, self._global_values(), self._manifest)
         self._subscriptions.connect(federate, config["subscriptions"])
+        if self.name == "dso" and self._manifest.foreign:
+            self._subscriptions.warn_of_unpublished()
         for first in self._first_values:
             self.publish(*first)
         api.enter_executing(federate)

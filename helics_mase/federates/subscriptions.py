@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, unknown, warn
 from helics_mase.federates import helics as api
 from helics_mase.federates.values import Value, decode
 
@@ -90,6 +90,14 @@ class Subscriptions:
             source = self.inputs[reader.topic]
             reader.type, reader.unit = source.type, source.unit
             check(reader)
+
+    def warn_of_unpublished(self) -> None:
+        """Other people's mistyped subscriptions, which HELICS reports only in their logs."""
+        topics = self._ask(b"root", "unconnected_interfaces").get("unknown_publications", [])
+        for topic in sorted(set(topics)):
+            listed = self._ask(b"root", "publication_details").get("publications", [])
+            cause = unknown("topic", topic, (each["name"] for each in listed))
+            warn(f"a federate subscribes to an {cause}")
 
     def values_wait(self) -> bool:
         own = self._ask(api.federate_name(self._federate), "global_time_debugging")

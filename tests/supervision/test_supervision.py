@@ -94,6 +94,17 @@ def test_a_topic_that_nobody_publishes_is_named(tmp_path):
     assert "grid failed: no federate publishes the topic 'ctl/kvra'" in done.stderr
 
 
+@pytest.mark.parametrize("processes", [{}, {"processes": 1}])
+def test_a_controllers_mistyped_subscription_is_named(tmp_path, processes):
+    folder = small_run(tmp_path, 9, "leave", areas=0, **processes)
+    assert "subscribes" not in mase("run", folder).stderr
+    script = folder / "ctl.py"
+    script.write_text(script.read_text().replace("dso/v_min_pu", "dso/vmin_pu"))
+    done = mase("run", folder)
+    assert done.returncode == 0
+    assert "unknown topic 'dso/vmin_pu'; the nearest is 'dso/v_min_pu'" in done.stderr
+
+
 def test_a_killed_federate_is_named_and_nothing_is_left(tmp_path):
     folder = small_run(tmp_path, controller="parent")
     with under_way(folder) as (runner, family):
