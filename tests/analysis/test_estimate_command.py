@@ -9,6 +9,7 @@ from tests.support.worlds import METHODS, PUBLIC, TINY, tiny
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", PUBLIC)
+@pytest.mark.usefixtures("prepared")
 def test_each_case_is_as_good_as_the_independent_optimum(data, tmp_path, case, method):
     folder, out = data / "cases" / case, tmp_path / "out.csv"
     options = ["--areas", 4, "--method", method] + ["--iterations", 20] * (case == "combined")

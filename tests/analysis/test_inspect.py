@@ -187,6 +187,7 @@ def test_wrong_input_is_named(tmp_path):
         inspect_feeder(TIE, readings=readings, scenario=tmp_path)
 
 
+@pytest.mark.usefixtures("prepared")
 def test_the_combined_system_with_voltage_meters_alone(data, tmp_path):
     lines = (data / "cases/combined/readings.csv").read_text().splitlines()
     (tmp_path / "v.csv").write_text("\n".join(x for x in lines if ",Load." not in x))

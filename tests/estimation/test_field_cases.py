@@ -27,6 +27,7 @@ def test_own_cases(tmp_path, case):
 
 @pytest.mark.parametrize("told", ["told", "untold"])
 @pytest.mark.parametrize("name", ["ieee13", "ieee123", "ckt7", "ieee8500"])
+@pytest.mark.usefixtures("prepared")
 def test_public_cases(data, tmp_path, name, told):
     folder = data / "field" / f"{name}-{told}"
     files = folder / "readings.csv", folder / "expected.csv", tmp_path / "v.csv"
@@ -35,6 +36,7 @@ def test_public_cases(data, tmp_path, name, told):
 
 
 @pytest.mark.parametrize("name", ["iowa240", "ieee123"])
+@pytest.mark.usefixtures("prepared")
 def test_a_week_of_measured_loads(data, tmp_path, name):
     folder = data / "weeks" / name
     rows, first = pd.read_csv(folder / "readings.csv"), pd.read_csv(folder / "expected.csv").time[0]

@@ -215,6 +215,7 @@ def test_times_are_seconds_or_dates_and_an_hour_apart_by_default():
 
 
 @pytest.mark.parametrize("name", ["iowa240", "ieee123"])
+@pytest.mark.usefixtures("prepared")
 def test_three_weeks_of_measured_loads(data, tmp_path, name):
     folder = data / "weeks" / name
     files = folder / "readings.csv", folder / "expected.csv", tmp_path / "v.csv"

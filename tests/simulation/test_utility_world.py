@@ -238,6 +238,7 @@ def test_the_third_phase_of_an_open_delta_regulator_is_no_head():
 
 
 @pytest.mark.parametrize("name", ["ieee13", "ieee123"])
+@pytest.mark.usefixtures("prepared")
 def test_the_head_of_a_public_feeder_is_where_the_field_cases_have_it(data, name):
     rows = (data / f"field/{name}-told/readings.csv").read_text().splitlines()
     expected = [row.split(",")[2] for row in rows if row.startswith("0,flow_kw,")]
