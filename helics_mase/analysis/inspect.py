@@ -151,7 +151,7 @@ def _read_or_draft(
             raise InputError(f"{error.cause}\n{advice}", error.file, error.line) from None
         given = replace(_NOTHING_GIVEN, understood=[str(error)])
     notes = Counter(note for *_, note in guesses.guesses if note).most_common(5)
-    given.understood.extend(f"in the draft, for {count:,} of them, {note}" for note, count in notes)
+    given.understood.extend(f"{count:,} in the draft: {note}" for note, count in notes)
     return given, guesses.write(draft) if guesses.guesses else None
 
 
@@ -333,7 +333,8 @@ def inspection_text(found: Inspection) -> str:
         "Observability": f"{alone.index_pct:.2f} % without pseudo-measurements: "
         f"rank {alone.rank:,} of {alone.states:,} states",
         "": f"{helped.index_pct:.2f} % with them",
-        "Pseudo only": _listed(alone.undetermined),
+        "Pseudo only": "the kW, kvar or both of " * bool(alone.undetermined)
+        + _listed(alone.undetermined),
     }
     remarks = [f"Unsupported: {cause}" for cause in found.unsupported.values()]
     remarks += [f"Note: {note}" for note in found.notes]

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator
 
 from helics_mase.analysis.study import METHODS, NO_METERS, Study
-from helics_mase.errors import InputError
+from helics_mase.errors import InputError, warn
 from helics_mase.files.output import replacing
 from helics_mase.network.tree import bus_tree
 from helics_mase.results import style
@@ -45,8 +45,8 @@ def table_text(study: Study) -> str:
     design = study.design
     drawn = "listed" if isinstance(design.meters, tuple) else "random"
     lines = [
-        f"{design.feeder} at {design.loading:g} of its rated load, {count(design.areas, 'area')}; "
-        f"{count(design.trials, 'trial')} from seed {design.seed}",
+        f"{design.feeder} at {100 * design.loading:g} % of its rated load, "
+        f"{count(design.areas, 'area')}; {count(design.trials, 'trial')} from seed {design.seed}",
         f"{count(study.meter_count, drawn + ' meter')} at {100 * design.meter_sigma:g} %, "
         f"pseudo-measurements at {100 * design.pseudo_sigma:g} %, "
         f"at most {count(design.iterations, 'iteration')}",
@@ -72,6 +72,8 @@ def check_folder(folder: str | os.PathLike[str]) -> None:
         tempfile.TemporaryFile(dir=next(p for p in (path, *path.parents) if p.exists())).close()
     except OSError as error:
         raise InputError(f"cannot write in this folder: {error.strerror}", folder) from None
+    if (path / FILES[0]).exists():
+        warn("holds an earlier study, which this one will replace when its trials end", folder)
 
 
 def write_study(study: Study, folder: str | os.PathLike[str]) -> None:
@@ -146,9 +148,11 @@ def nodes(study: Study) -> Figure:
     top.set(ylabel="voltage, pu")
     bottom.set(xlabel="primary node, depth first from the source", ylabel="error, %")
     style.title(top, "Estimate against truth, first trial")
-    style.legend(figure, [Line2D([], [], color=style.INK, label="truth"), *_handles()])
+    true = Line2D([], [], color=style.INK, label="truth", **_DOTS)
+    style.legend(figure, [true, *_handles(_DOTS)])
     return figure
 
 
-def _handles() -> list[Line2D]:
-    return [Line2D([], [], label=label, **_LOOKS[method]) for method, label in METHODS.items()]
+def _handles(look: dict[str, Any] | None = None) -> list[Line2D]:
+    looks = {label: _LOOKS[method] | (look or {}) for method, label in METHODS.items()}
+    return [Line2D([], [], label=label, **each) for label, each in looks.items()]

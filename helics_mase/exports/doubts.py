@@ -146,7 +146,8 @@ def doubt_rates(
         ),
         (
             (role == "power") & (period > SLOWER * step) & unfilled,
-            "in between, ratings stand for them; add --every {step} to hold the readings",
+            "in between, ratings stand for them; add --every {step} to hold the readings, or "
+            "--every {slow} to average the other meters over that time",
         ),
     ):
         if len(rows := np.flatnonzero(slow).tolist()):

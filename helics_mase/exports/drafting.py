@@ -171,6 +171,8 @@ class Draft(Monitors):
             if (meter := self._meter(heading, kind, place + suffix, unit))
         ]
         found = [meter for meter in found if meter.kind == found[0].kind]
+        if not found and kinds == ["v_pu"]:  # the name is that of a line or a load
+            return None, "a voltmeter needs a bus and a phase; fill in the kind and the location"
         if len(found) != 1:
             return None, f"it may be at {' or '.join(places)}; fill in the kind and the location"
         if unit is None and (own := UNITS.get(KINDS[found[0].kind].unit)):

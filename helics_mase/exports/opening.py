@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from helics_mase.errors import InputError, some
+from helics_mase.errors import InputError, some, warn
 from helics_mase.estimation.kinds import KINDS
 from helics_mase.exports import doubts
 from helics_mase.exports.conversion import Conversion
@@ -130,6 +130,8 @@ def open_readings(
     if not sources:
         raise InputError("no readings are given")
     seconds = None if every is None else duration(every)
+    if isinstance(every, str) and every.strip().isdecimal():
+        warn(f"--every {every} is taken as seconds; for minutes, write {every}min")
     tables = [
         _table(source, f"DataFrame {number}" if len(sources) > 1 else "the DataFrame")
         for number, source in enumerate(sources, 1)

@@ -121,8 +121,8 @@ def run_in_process(manifest: Manifest, on_step: Callable[[int], object]) -> None
     """Without HELICS."""
     if manifest.foreign or manifest.controls or manifest.readings_from == "sources":
         raise InputError(
-            "[[federate]], [[control]] and [[source]] need HELICS; run without --in-process, and "
-            "set processes = 1 in [federation]",
+            "[[federate]], [[control]] and [[source]] need HELICS; run without --in-process "
+            "(processes = 1 in [federation] still keeps the estimators in one process)",
             manifest.home_folder / "scenario.toml",
         )
     acting = act(None, manifest)

@@ -119,6 +119,9 @@ def _resolve(what: str, name_or_path: str | Path, known: Mapping[str, Entry]) ->
     if not path.suffix and os.sep not in str(path):
         raise InputError(unknown(what, name, known))
     siblings = sorted(file.name for file in path.parent.glob("*") if _alike(file, path))
+    if not siblings:
+        cause = f"unknown {what} file; there is no such file in {path.absolute().parent}"
+        raise InputError(cause, path)
     raise InputError(unknown(f"{what} file", path.name, siblings), path)
 
 

@@ -133,7 +133,8 @@ def read_readings(
         cause = "is in the map" if meters.path else "has a known place on the feeder"
         raise NoMeterError(f"none of its meters {cause}: {some(skipped)}", first.path)
     if skipped and meters.path:
-        cause = f"the map does not name {len(skipped):,} of the meters, and they are skipped"
+        cause = f"the map does not name {len(skipped):,} of the meters, or gives them no kind and "
+        cause += "location, and they are skipped"
         warn(f"{cause}: {some(skipped)}", meters.path)
     # First a bound that reads nothing, so that such a snapshot is never held in memory.
     bound, sizes = file.rows.most_at_one_time(), (np.diff(edges(b)) for b in file.rows.batches())

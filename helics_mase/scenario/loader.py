@@ -26,7 +26,8 @@ def load_scenario(folder: str | os.PathLike[str]) -> Scenario:
     """Read and check the scenario in a folder. Names in the feeder are checked when it is built."""
     path = Path(folder).absolute() / FILE_NAME
     if not os.path.lexists(path):
-        raise InputError("there is no such file; `helics-mase init` writes one", path)
+        advice = "name the folder that holds it, or write one with `helics-mase init`"
+        raise InputError(f"there is no such file; {advice}", path)
     text = SourceText(path, read_text(path))
     data = text.parse()
     if isinstance(data.get("format"), int | float) and data["format"] > FORMAT:

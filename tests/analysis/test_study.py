@@ -16,7 +16,7 @@ from helics_mase.analysis.study import FIGURES, METHODS, PRESETS, Design, Trials
 from helics_mase.analysis.study_report import FILES
 from helics_mase.channels import Channels
 from helics_mase.cli.analysis import place, study
-from helics_mase.errors import ConvergenceError, InputError, RunError
+from helics_mase.errors import ConvergenceError, InputError, MaseWarning, RunError
 from helics_mase.estimation.estimator import Estimator
 from helics_mase.estimation.injections import from_ratings
 from helics_mase.estimation.settings import Settings
@@ -85,6 +85,13 @@ def test_place_writes_a_meter_list_and_continues_one(tmp_path):
     listed = [node for path in (first, more) for node, _ in read_meter_list(path)]
     assert listed == [row["node"] for row in rows_of(whole)]
     assert len(set(listed)) == 5
+
+
+def test_a_study_says_that_it_will_replace_an_earlier_one(tmp_path):
+    arguments = "--preset", "table1", "--trials", 2, "--workers", 1, "--out", tmp_path
+    run(study, *arguments)
+    with pytest.warns(MaseWarning, match="holds an earlier study"):
+        run(study, *arguments)
 
 
 def test_wrong_input_is_named_and_nothing_is_written(tmp_path):

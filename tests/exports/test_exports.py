@@ -532,6 +532,17 @@ def test_a_draft_guesses_from_names_and_replaces_no_file():
     assert (done.exit_code, draft.read_text()) == (2, "edited")
 
 
+def test_a_draft_offers_no_line_for_a_voltmeter():
+    file = saved("time,Load_A,HEAD_VOLTS\n0,90,270\n900,80,270", "scada.csv")
+    row = Path(inspect(MASTER, "--readings", file)["drafted_map"]).read_text().splitlines()[2]
+    assert row.startswith("HEAD_VOLTS,,,V") and "needs a bus and a phase" in row
+
+
+def test_every_without_a_unit_is_pointed_out():
+    with pytest.warns(MaseWarning, match="--every 15 is taken as seconds; .* write 15min"):
+        read(WIDE, meters=MAP, every="15")
+
+
 def test_files_with_the_same_headings_are_told_apart():
     files = [saved("time,Load.a\n0,90\n900,80", f"ami_{unit}.csv") for unit in ("kWh", "kvarh")]
     draft = inspect(MASTER, *(f"--readings={file}" for file in files))["drafted_map"]
