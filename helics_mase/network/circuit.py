@@ -67,7 +67,7 @@ def _prepare(dss: OpenDSSDirect, script: Script, path: Path) -> None:
     if (nodes := dss.Circuit.NumNodes()) > limits.MAX_NODES:
         raise InputError(f"the feeder has {nodes:,} nodes; the limit is {limits.MAX_NODES:,}", path)
     script.repair()
-    dss.Circuit.AllElementNames(), dss.Circuit.AllBusNames()  # so that a garbled one fails here
+    dss.Circuit.AllElementNames()  # so that a garbled one fails here, as a bus name does below
     fill_bases(dss, script.unbased, script.lists_bases)
     solution = dss.Solution
     if solution.ControlMode() != ControlModes.Off:  # off is how a script holds the taps it has set
