@@ -149,10 +149,9 @@ def nodes(study: Study) -> Figure:
     bottom.set(xlabel="primary node, depth first from the source", ylabel="error, %")
     style.title(top, "Estimate against truth, first trial")
     true = Line2D([], [], color=style.INK, label="truth", **_DOTS)
-    style.legend(figure, [true, *_handles(_DOTS)])
+    style.legend(figure, [true, *_handles(**_DOTS)])
     return figure
 
 
-def _handles(look: dict[str, Any] | None = None) -> list[Line2D]:
-    looks = {label: _LOOKS[method] | (look or {}) for method, label in METHODS.items()}
-    return [Line2D([], [], label=label, **each) for label, each in looks.items()]
+def _handles(**look: Any) -> list[Line2D]:
+    return [Line2D([], [], label=name, **_LOOKS[method] | look) for method, name in METHODS.items()]
